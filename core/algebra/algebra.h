@@ -27,11 +27,14 @@ class Algebra {
     routines_->transform(d_, Data(matrix), points.data(), points.batches(), out.data());
   }
 
-  // Regresses functions on z, given their values at the rule's points, which it destroys. The
-  // covariance of what the map leaves out is added to the fit's residual.
-  void Regress(const RuleView& rule, Points& values, AffineFitView fit) const {
+  // Regresses functions on z, given their values at the rule's points. The covariance of what the
+  // map leaves out is added to the fit's residual.
+  void Regress(const RuleView& rule, const Points& values, AffineFitView fit) {
     assert(fit.shape() == Shape(values.rows(), d_) && values.batches() == rule.batches);
-    routines_->regress(d_, fit.rows(), rule, values.data(), fit.data(), fit.residual().data());
+    if (const std::size_t size = values.count() * Stride(fit.rows()); columns_.size() < size)
+      columns_.resize(size);
+    routines_->regress(d_, fit.rows(), rule, values.data(), fit.data(), fit.residual().data(),
+                       columns_.data());
   }
 
   // Turns a fit in z, where x = origin + factor·z, into the same map in z', where x = origin + u +
@@ -41,19 +44,21 @@ class Algebra {
     routines_->rebase(d_, fit.rows(), Data(factor), Data(coordinates), fit.data(), Scratch());
   }
 
-  // The same Gaussian with a square factor whose first columns alone move these states: the first
-  // state by one column, the second by two, and so on. `mirrors` gets a column for each.
+  // The same Gaussian with a square factor whose first columns alone move these states, which are
+  // in ascending order: the first state by one column, the second by two, and so on. `mirrors` gets
+  // a column of d + 1 numbers for each.
   void Align(std::span<const int> states, ConstGaussianView gaussian, GaussianView out,
              MatrixView mirrors) const {
-    assert(mirrors.columns() == std::ssize(states));
+    assert(mirrors.shape() == Shape(d_ + 1, std::ssize(states)) && std::ranges::is_sorted(states));
     routines_->align(d_, states.data(), mirrors.columns(), Data(gaussian), Data(out),
-                     Data(mirrors));
+                     mirrors.data());
   }
 
   // Turns a fit over that factor into the same map over the original one.
-  void Unalign(ConstMatrixView mirrors, AffineFitView fit) const {
-    assert(fit.columns() == d_);
-    routines_->unalign(d_, fit.rows(), Data(mirrors), mirrors.columns(), fit.slope().data());
+  void Unalign(std::span<const int> states, ConstMatrixView mirrors, AffineFitView fit) const {
+    assert(mirrors.shape() == Shape(d_ + 1, std::ssize(states)) && fit.columns() == d_);
+    routines_->unalign(d_, fit.rows(), states.data(), mirrors.columns(), mirrors.data(),
+                       fit.slope().data());
   }
 
   // The lower factor of a covariance, of which only the lower triangle is read. False if it is
@@ -85,14 +90,14 @@ class Algebra {
   // Conditions a deviation, in place, on loadingᵀz + N(0, noise_variance) = innovation. A
   // noise variance below -|loading|² widens it instead.
   void Condition(GaussianView deviation, ConstVectorView loading, double noise_variance,
-                 double innovation) {
-    routines_->condition(d_, Data(deviation), Data(loading), noise_variance, innovation, Scratch());
+                 double innovation) const {
+    routines_->condition(d_, Data(deviation), Data(loading), noise_variance, innovation);
   }
 
   // Writes the factor and the step after an update that gave `deviation` from the prior's mean. The
   // step's argument is the deviation from the mean, so it shifts too. `step` may be out's own.
-  void Correct(ConstStepView step, ConstGaussianView deviation, LinkView out) {
-    routines_->correct(d_, Data(step), Data(deviation), Data(out), Scratch());
+  void Correct(ConstStepView step, ConstGaussianView deviation, LinkView out) const {
+    routines_->correct(d_, Data(step), Data(deviation), Data(out));
   }
 
   // The Gaussian of e_k, given that of e_{k+1}. `earlier` may be `later`.
@@ -111,12 +116,12 @@ class Algebra {
   }
 
   // out += left·right
-  void MultiplyAdd(ConstMatrixView left, ConstMatrixView right, MatrixView out) {
+  void MultiplyAdd(ConstMatrixView left, ConstMatrixView right, MatrixView out) const {
     assert(left.shape() == Shape(d_) && right.shape() == out.shape());
-    routines_->multiply_add(d_, left.data(), Data(right), right.columns(), out.data(), Scratch());
+    routines_->multiply_add(d_, left.data(), Data(right), right.columns(), out.data());
   }
-  void MultiplyAdd(ConstMatrixView left, ConstVectorView right, VectorView out) {
-    routines_->multiply_add(d_, Data(left), Data(right), 1, Data(out), Scratch());
+  void MultiplyAdd(ConstMatrixView left, ConstVectorView right, VectorView out) const {
+    routines_->multiply_add(d_, Data(left), Data(right), 1, Data(out));
   }
 
   // out = a + b, where `out` may be either. False if it is not finite.
@@ -144,6 +149,7 @@ class Algebra {
   int d_;
   const Routines* routines_;
   Buffer scratch_;
+  Buffer columns_;  // one for each point of a regression
 };
 
 }  // namespace driftline

@@ -1,175 +1,188 @@
-// What the routines are written with. Only routines.cc includes this and the headers built on it.
-//
-// That file is compiled once per SIMD width, with that width's instructions enabled. So each width
-// has its own namespace, and none uses the standard library's inline functions: the linker could
-// keep that copy for everyone.
-//
-// Each routine is a template on the dimension D and on the quads Q in a column, where 0 means known
-// only at run time. With D fixed, loops unroll and arrays live in registers; with Q fixed, sums do.
+// Arrays of columns, and their products.
 #pragma once
 
-#include <utility>
-
-#include "core/algebra/routines.h"
-
-#define DRIFTLINE_INLINE __attribute__((always_inline))
+#include "core/algebra/slices.h"
 
 namespace driftline::DRIFTLINE_WIDTH {
-
-constexpr int kLanes = DRIFTLINE_LANES;
-
-// Four entries of a column, and one number at each of a batch's points.
-typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
-typedef double Batch __attribute__((vector_size(8 * kLanes), aligned(8), may_alias));
 
 // A direction whose variance is this small a part of the whole is rounding, and counts as zero.
 constexpr double kNegligibleVariance = 1e-26;
 constexpr double kSmallestVariance = 1e-290;
-
-DRIFTLINE_INLINE inline const Quad* Quads(const double* p) {
-  return reinterpret_cast<const Quad*>(p);
-}
-DRIFTLINE_INLINE inline Quad* Quads(double* p) { return reinterpret_cast<Quad*>(p); }
-DRIFTLINE_INLINE inline const Batch* Batches(const double* p) {
-  return reinterpret_cast<const Batch*>(p);
-}
-DRIFTLINE_INLINE inline Batch* Batches(double* p) { return reinterpret_cast<Batch*>(p); }
-
-DRIFTLINE_INLINE inline double At(const Quad* column, int row) {
-  return reinterpret_cast<const double*>(column)[row];
-}
-
-// For quad k of a column: 1 in the rows from `row` on, and 0 above.
-DRIFTLINE_INLINE inline Quad From(int row, int k) {
-  static constexpr double kMask[] = {0, 0, 0, 0, 1, 1, 1, 1};
-  const int hidden = row - 4 * k;
-  return *Quads(kMask + 4 - (hidden < 0 ? 0 : hidden > 4 ? 4 : hidden));
-}
-
-DRIFTLINE_INLINE inline double Sum(Quad v) { return (v[0] + v[2]) + (v[1] + v[3]); }
-
-// As in finite.h.
-DRIFTLINE_INLINE inline bool AllFinite(const Quad* quads, int count) {
-  Quad sum = {};
-  for (int i = 0; i < count; ++i) sum += quads[i] * 0.0;
-  return Sum(sum) == 0;
-}
-
-// The sums of the lanes of four batches.
-DRIFTLINE_INLINE inline Quad Sums(const Batch* v) {
-#if DRIFTLINE_LANES == 2
-  return Quad{v[0][0] + v[0][1], v[1][0] + v[1][1], v[2][0] + v[2][1], v[3][0] + v[3][1]};
-#else
-  const auto fold = [](Batch b) DRIFTLINE_INLINE -> Quad {
-#if DRIFTLINE_LANES == 8
-    return __builtin_shufflevector(b, b, 0, 1, 2, 3) + __builtin_shufflevector(b, b, 4, 5, 6, 7);
-#else
-    return b;
-#endif
-  };
-  const auto pairs = [](Quad a, Quad b) DRIFTLINE_INLINE -> Quad {
-    return __builtin_shufflevector(a, b, 0, 4, 2, 6) + __builtin_shufflevector(a, b, 1, 5, 3, 7);
-  };
-  const Quad low = pairs(fold(v[0]), fold(v[1]));
-  const Quad high = pairs(fold(v[2]), fold(v[3]));
-  return __builtin_shufflevector(low, high, 0, 1, 4, 5) +
-         __builtin_shufflevector(low, high, 2, 3, 6, 7);
-#endif
-}
-
-// body(0), ..., body(n - 1), unrolled if N is not 0.
-template <int N, class Body>
-DRIFTLINE_INLINE inline void For(int n, Body body) {
-  if constexpr (N == 0) {
-    for (int i = 0; i < n; ++i) body(i);
-  } else {
-    [&]<int... I>(std::integer_sequence<int, I...>)
-        DRIFTLINE_INLINE { (body(I), ...); }(std::make_integer_sequence<int, N>());
-  }
-}
 
 template <int D>
 DRIFTLINE_INLINE inline int Size(int d) {
   return D > 0 ? D : d;
 }
 
+// Columns of n entries, side by side. Entry i of column j is [j][i].
+template <int Q, class Number = double>
+struct Columns {
+  DRIFTLINE_INLINE Number* operator[](int j) const {
+    return data + std::ptrdiff_t{j} * (Q > 0 ? 4 * Q : Stride(n));
+  }
+  DRIFTLINE_INLINE Columns From(int j) const { return {(*this)[j], n}; }
+  DRIFTLINE_INLINE operator Columns<Q, const double>() const { return {data, n}; }
+
+  Number* data;
+  int n;
+};
+
 template <int Q>
-DRIFTLINE_INLINE inline int Height(int d) {
-  return Q > 0 ? Q : Stride(d) / 4;
-}
+using ConstColumns = Columns<Q, const double>;
 
 // Room for `Count` × d columns and `Extra` more: on the stack if that size is fixed, or else from
 // `scratch`.
 template <int D, int Q, int Count, int Extra = 0>
-struct Columns {
-  static constexpr bool kFixed = D > 0 || (Count == 0 && Q > 0);
-  DRIFTLINE_INLINE Columns(int d, double*& scratch) : borrowed(Quads(scratch)) {
-    if (!kFixed) scratch += (Count * d + Extra) * Stride(d);
+struct Room {
+  DRIFTLINE_INLINE Room(int d, double*& scratch) : borrowed{scratch, d} {
+    if (D == 0) scratch += ((Count * d + Extra) * Stride(d) + 7) & ~7;
   }
-  DRIFTLINE_INLINE Quad* data() { return kFixed ? local : borrowed; }
+  DRIFTLINE_INLINE Columns<Q> operator*() { return D > 0 ? Columns<Q>{local, D} : borrowed; }
 
-  Quad local[kFixed ? (Count * D + Extra) * Q : 1];
-  Quad* borrowed;
+  alignas(Q % 2 == 0 ? 64 : 32) double local[D > 0 ? (Count* D + Extra) * 4 * Q : 1];
+  Columns<Q> borrowed;
 };
 
-// out = matrix · column, where the column is zero above `first`.
-template <int D, int Q>
-DRIFTLINE_INLINE inline void Multiply(int d, const Quad* matrix, const Quad* column, int first,
-                                      Quad* out, double* scratch) {
-  const int q = Height<Q>(d);
-  Columns<D, Q, 0, 1> sum(d, scratch);
-  for (int k = 0; k < q; ++k) sum.data()[k] = matrix[first * q + k] * At(column, first);
-  for (int i = first + 1; i < d; ++i) {
-    const double entry = At(column, i);
-    for (int k = 0; k < q; ++k) sum.data()[k] += matrix[i * q + k] * entry;
-  }
-  for (int k = 0; k < q; ++k) out[k] = sum.data()[k];
-}
-
-// out += left · rightᵀ, for arrays of d columns.
-template <int D, int Q>
-DRIFTLINE_INLINE inline void AddProduct(int d, const Quad* left, const Quad* right, Quad* out,
-                                        double* scratch) {
-  const int q = Height<Q>(d);
-  Columns<D, Q, 0, 1> sum(d, scratch);
-  For<D>(d, [&](int j) DRIFTLINE_INLINE {
-    for (int k = 0; k < q; ++k) sum.data()[k] = left[k] * At(right, j);
-    for (int c = 1; c < d; ++c) {
-      const double entry = At(right + c * q, j);
-      for (int k = 0; k < q; ++k) sum.data()[k] += left[c * q + k] * entry;
-    }
-    for (int k = 0; k < q; ++k) out[j * q + k] += sum.data()[k];
+// out[j] = value(rows, j), for `count` columns.
+template <int Q, class Value>
+DRIFTLINE_INLINE inline void Fill(Columns<Q> out, int count, Value value) {
+  ForSlices<Q>(out.n, [&](auto rows) DRIFTLINE_INLINE {
+    for (int j = 0; j < count; ++j) rows.Put(out[j], value(rows, j));
   });
 }
 
-template <int D, int Q>
-void MultiplyAdd(int size, const double* matrix, const double* columns, int count, double* out,
-                 double* scratch) {
-  const int d = Size<D>(size);
-  const int q = Height<Q>(d);
-  Columns<D, Q, 0, 1> product(d, scratch);
-  for (int j = 0; j < count; ++j) {
-    Multiply<D, Q>(d, Quads(matrix), Quads(columns) + j * q, 0, product.data(), scratch);
-    for (int k = 0; k < q; ++k) Quads(out)[j * q + k] += product.data()[k];
+template <int Q>
+DRIFTLINE_INLINE inline void Copy(const double* from, int count, Columns<Q> out) {
+  const ConstColumns<Q> in{from, out.n};
+  Fill(out, count, [&](auto rows, int j) DRIFTLINE_INLINE { return rows(in[j]); });
+}
+
+constexpr auto kNothing = [](auto rows, int) DRIFTLINE_INLINE { return rows.EmptySum(); };
+constexpr auto kZero = [](auto rows, int)
+                           DRIFTLINE_INLINE { return typename decltype(rows)::Slice{}; };
+
+template <int Q, class Number>
+DRIFTLINE_INLINE inline auto Of(Columns<Q, Number> columns) {
+  return [=](auto rows, int j) DRIFTLINE_INLINE { return rows(columns[j]); };
+}
+
+// The right factor of a product: a matrix or its transpose, which may be known to be triangular.
+template <int Q, bool Transposed, bool Lower>
+struct Right {
+  DRIFTLINE_INLINE double operator()(int c, int j) const {
+    return Transposed ? matrix[c][j] : matrix[j][c];
   }
+  // The terms that any of the columns from j to `last` have.
+  DRIFTLINE_INLINE int begin(int j) const { return Lower && !Transposed ? j : 0; }
+  DRIFTLINE_INLINE int end(int last) const { return Lower && Transposed ? last + 1 : terms; }
+
+  ConstColumns<Q> matrix;
+  int terms;
+};
+
+template <int Q>
+using Plain = Right<Q, false, false>;
+template <int Q>
+using Lower = Right<Q, false, true>;
+template <int Q>
+using Transposed = Right<Q, true, false>;
+template <int Q>
+using LowerTransposed = Right<Q, true, true>;
+
+// out[j] = start(rows, j) + Σ_c left(rows, c)·right(c, j), for `count` columns. Only `start` may
+// read `out`.
+//
+// Several columns are summed side by side, which shares the loads and keeps the multipliers busy.
+// With D fixed the compiler does that.
+template <int D, int Q, class Start, class Left, class Factor>
+DRIFTLINE_INLINE inline void Product(Columns<Q> out, int count, Start start, Left left,
+                                     Factor right) {
+  ForSlices<Q>(out.n, [&](auto rows) DRIFTLINE_INLINE {
+    const auto together = [&]<int Count>(int j,
+                                         std::integral_constant<int, Count>) DRIFTLINE_INLINE {
+      typename decltype(rows)::Slice sums[Count];
+      For<Count>(Count, [&](int b) DRIFTLINE_INLINE { sums[b] = start(rows, j + b); });
+      for (int c = right.begin(j); c < right.end(j + Count - 1); ++c) {
+        const auto column = left(rows, c);
+        For<Count>(Count,
+                   [&](int b) DRIFTLINE_INLINE { sums[b] = sums[b] + column * right(c, j + b); });
+      }
+      For<Count>(Count, [&](int b) DRIFTLINE_INLINE { rows.Put(out[j + b], sums[b]); });
+    };
+    const std::integral_constant<int, 1> one;
+    if constexpr (D > 0) {
+      For<D>(D, [&](int j) DRIFTLINE_INLINE { together(j, one); });
+    } else {
+      // As many as the registers hold, and blocks of one fewer to make up the count.
+      constexpr int kQuads = decltype(rows)::kQuads;
+      constexpr int kMost = kLanes == 8   ? 4
+                            : kLanes == 4 ? (kQuads < 4 ? 3 : 2)
+                                          : (kQuads < 3 ? 2 : 1);
+      constexpr int kFewer = kMost > 1 ? kMost - 1 : 1;
+      int j = 0;
+      for (; (count - j) % kMost != 0 && count - j >= kFewer; j += kFewer)
+        together(j, std::integral_constant<int, kFewer>());
+      for (; count - j >= kMost; j += kMost) together(j, std::integral_constant<int, kMost>());
+      for (; kFewer > 1 && j < count; ++j) together(j, one);
+    }
+  });
+}
+
+// out = start + matrix·vector, in two sums that run side by side.
+template <int D, int Q>
+DRIFTLINE_INLINE inline void AddProduct(const double* start, ConstColumns<Q> matrix,
+                                        const double* vector, double* out) {
+  const int d = Size<D>(matrix.n);
+  ForSlices<Q>(d, [&](auto rows) DRIFTLINE_INLINE {
+    auto even = rows(matrix[d - 1]) * vector[d - 1];
+    auto odd = rows(start);
+    int c = 0;
+    for (; c + 2 < d; c += 2) {
+      odd = odd + rows(matrix[c]) * vector[c];
+      even = even + rows(matrix[c + 1]) * vector[c + 1];
+    }
+    if (c + 1 < d) odd = odd + rows(matrix[c]) * vector[c];
+    rows.Put(out, even + odd);
+  });
+}
+
+// As in finite.h.
+template <int Q>
+DRIFTLINE_INLINE inline bool AllFinite(ConstColumns<Q> columns, int count) {
+  Quad total = {};
+  ForSlices<Q>(columns.n, [&](auto rows) DRIFTLINE_INLINE {
+    auto sum = rows.EmptySum();
+    for (int j = 0; j < count; ++j) sum = sum + rows(columns[j]) * 0.0;
+    total += sum.Folded();
+  });
+  return Sum(total) == 0;
+}
+
+template <int D, int Q>
+void MultiplyAdd(int size, const double* matrix, const double* columns, int count, double* out) {
+  const int d = Size<D>(size);
+  const ConstColumns<Q> left{matrix, d}, right{columns, d};
+  const Columns<Q> sums{out, d};
+  if (D == 0 && count > 1) return Product<0>(sums, count, Of(sums), Of(left), Plain<Q>{right, d});
+  for (int j = 0; j < count; ++j) AddProduct<D>(sums[j], left, right[j], sums[j]);
 }
 
 template <int D, int Q>
 bool Add(int size, const double* a, const double* b, double* out) {
-  const int q = Height<Q>(Size<D>(size));
-  for (int k = 0; k < q; ++k) Quads(out)[k] = Quads(a)[k] + Quads(b)[k];
-  return AllFinite(Quads(out), q);
+  const Columns<Q> sum{out, Size<D>(size)};
+  Fill(sum, 1, [&](auto rows, int) DRIFTLINE_INLINE { return rows(a) + rows(b); });
+  return AllFinite<Q>(sum, 1);
 }
 
 template <int D, int Q>
 void Variances(int size, const double* factor, double* out) {
   const int d = Size<D>(size);
-  const int q = Height<Q>(d);
-  for (int k = 0; k < q; ++k) {
-    Quad sum = {};
-    for (int j = 0; j < d; ++j) sum += Quads(factor)[j * q + k] * Quads(factor)[j * q + k];
-    Quads(out)[k] = sum;
-  }
+  const ConstColumns<Q> columns{factor, d};
+  Fill(Columns<Q>{out, d}, 1, [&](auto rows, int) DRIFTLINE_INLINE {
+    auto sum = rows.EmptySum();
+    for (int j = 0; j < d; ++j) sum = sum + rows(columns[j]) * rows(columns[j]);
+    return sum;
+  });
 }
 
 }  // namespace driftline::DRIFTLINE_WIDTH

@@ -7,32 +7,38 @@ namespace driftline::DRIFTLINE_WIDTH {
 
 // Symmetric elimination on the lower triangle of `a`, which becomes T·Λ of T·Λ·Tᵀ, with T unit
 // lower triangular. usable(j, pivot) says whether to take a pivot or to count it as zero.
-// inverses[j] gets 1/Λ_j, or 0, in every lane.
+// inverses[j] gets 1/Λ_j, or 0.
 template <int D, int Q, class Usable>
-DRIFTLINE_INLINE inline void Eliminate(int d, Quad* a, Quad* inverses, Usable usable) {
-  const int q = Height<Q>(d);
+DRIFTLINE_INLINE inline void Eliminate(Columns<Q> a, double* inverses, Usable usable) {
+  const int d = Size<D>(a.n);
   For<D>(d, [&](int j) DRIFTLINE_INLINE {
-    const Quad* column = a + j * q;
-    const double pivot = At(column, j);
+    const double pivot = a[j][j];
     double inverse = 0;
     if (usable(j, pivot)) [[likely]] {
       inverse = 1 / pivot;
     }
-    inverses[j] = Quad{inverse, inverse, inverse, inverse};
-    for (int c = j + 1; c < d; ++c) {
-      const double entry = At(column, c);
-      for (int k = Q > 0 ? 0 : c / 4; k < q; ++k) a[c * q + k] -= column[k] * entry * inverse;
-    }
+    inverses[j] = inverse;
+    ForSlices<Q>(
+        d,
+        [&](auto rows) DRIFTLINE_INLINE {
+          const auto column = rows(a[j]);
+          const auto unit = column * inverse;
+          for (int c = j + 1; c < d; ++c)
+            rows.Put(a[c], rows(a[c]) -
+                               (D > 0 || c == j + 1 ? column * a[j][c] * inverse : unit * a[j][c]));
+        },
+        j + 1);
   });
 }
 
 // The lower factor, from the results of Eliminate.
 template <int D, int Q>
-DRIFTLINE_INLINE inline void Normalise(int d, const Quad* a, const Quad* inverses, Quad* factor) {
-  const int q = Height<Q>(d);
-  For<D>(d, [&](int j) DRIFTLINE_INLINE {
-    const Quad scale = inverses[j] * __builtin_sqrt(__builtin_fabs(At(a + j * q, j)));
-    for (int k = 0; k < q; ++k) factor[j * q + k] = a[j * q + k] * From(j, k) * scale;
+DRIFTLINE_INLINE inline void Normalise(Columns<Q> a, const double* inverses, Columns<Q> factor) {
+  For<D>(a.n, [&](int j) DRIFTLINE_INLINE {
+    const double scale = inverses[j] * __builtin_sqrt(__builtin_fabs(a[j][j]));
+    ForSlices<Q>(a.n, [&](auto rows) DRIFTLINE_INLINE {
+      rows.Put(factor[j], rows(a[j]) * rows.From(j) * scale);
+    });
   });
 }
 
@@ -41,37 +47,35 @@ bool Cholesky(int size, const double* covariance, const double* variances, doubl
               double* scratch) {
   constexpr double kRounding = 1e-14;
   const int d = Size<D>(size);
-  const int q = Height<Q>(d);
   const auto floor = [&](int i) DRIFTLINE_INLINE {
     return kRounding * __builtin_fabs(covariance[i * Stride(d) + i]) +
            kNegligibleVariance * variances[i] + kSmallestVariance;
   };
-  Columns<D, Q, 1> columns(d, scratch);
-  Columns<D, Q, 1> inverses(d, scratch);
-  Quad* a = columns.data();
-  for (int i = 0; i < d * q; ++i) a[i] = Quads(covariance)[i];
+  Room<D, Q, 1> room(d, scratch);
+  Room<D, Q, 0, 1> inverses(d, scratch);
+  const Columns<Q> a = *room;
+  Copy(covariance, d, a);
   bool definite = true;
-  Eliminate<D, Q>(d, a, inverses.data(), [&](int j, double pivot) DRIFTLINE_INLINE {
+  Eliminate<D>(a, (*inverses)[0], [&](int j, double pivot) DRIFTLINE_INLINE {
     if (pivot > floor(j)) return true;
     // A zero pivot is in order only if the rest of its column is zero too.
     definite &= pivot >= -floor(j);
-    for (int i = j + 1; i < d; ++i) {
-      definite &= At(a + j * q, i) * At(a + j * q, i) <= 10 * floor(j) * floor(i) / kRounding;
-    }
+    for (int i = j + 1; i < d; ++i)
+      definite &= a[j][i] * a[j][i] <= 10 * floor(j) * floor(i) / kRounding;
     return false;
   });
-  Normalise<D, Q>(d, a, inverses.data(), Quads(factor));
+  Normalise<D>(a, (*inverses)[0], {factor, d});
   return definite;
 }
 
 // Eliminates on a covariance, and says whether that lost no more than four digits. It is much
 // quicker than orthogonalising a factor's rows, and nearly always will do.
 template <int D, int Q>
-DRIFTLINE_INLINE inline bool EliminateIfWellConditioned(int d, Quad* a, Quad* inverses) {
-  For<D>(d, [&](int j) DRIFTLINE_INLINE { inverses[j][0] = At(a + j * Height<Q>(d), j); });
+DRIFTLINE_INLINE inline bool EliminateIfWellConditioned(Columns<Q> a, double* inverses) {
+  For<D>(a.n, [&](int j) DRIFTLINE_INLINE { inverses[j] = a[j][j]; });
   bool accurate = true;
-  Eliminate<D, Q>(d, a, inverses, [&](int j, double pivot) DRIFTLINE_INLINE {
-    const double variance = inverses[j][0];
+  Eliminate<D>(a, inverses, [&](int j, double pivot) DRIFTLINE_INLINE {
+    const double variance = inverses[j];
     if (pivot > 1e-4 * variance + kSmallestVariance) return true;
     accurate &= variance == 0;
     return false;
@@ -81,14 +85,15 @@ DRIFTLINE_INLINE inline bool EliminateIfWellConditioned(int d, Quad* a, Quad* in
 
 // gain ← gain · unit⁻¹
 template <int D, int Q>
-DRIFTLINE_INLINE inline void SolveUnitLower(int d, const Quad* unit, Quad* gain) {
-  const int q = Height<Q>(d);
-  For<D>(d, [&](int from_end) DRIFTLINE_INLINE {
-    const int i = d - 1 - from_end;
-    for (int j = 0; j < i; ++j) {
-      const double entry = At(unit + j * q, i);
-      for (int k = 0; k < q; ++k) gain[j * q + k] -= gain[i * q + k] * entry;
-    }
+DRIFTLINE_INLINE inline void SolveUnitLower(Columns<Q> unit, Columns<Q> gain) {
+  const int d = Size<D>(gain.n);
+  ForSlices<Q>(d, [&](auto rows) DRIFTLINE_INLINE {
+    For<D>(d, [&](int from_end) DRIFTLINE_INLINE {
+      const int j = d - 1 - from_end;
+      auto sum = rows(gain[j]);
+      for (int i = d - 1; i > j; --i) sum = sum - rows(gain[i]) * unit[j][i];
+      rows.Put(gain[j], sum);
+    });
   });
 }
 
@@ -96,95 +101,84 @@ DRIFTLINE_INLINE inline void SolveUnitLower(int d, const Quad* unit, Quad* gain)
 // factor of top·topᵀ. If `Joint`, it also takes out of the rows of `bottom` what those of `top`
 // explain, and gives the gain that predicts the one from the other.
 template <int D, int Q, bool Joint>
-__attribute__((noinline)) void Orthogonalise(int size, Quad* top, Quad* factor, Quad* bottom,
-                                             Quad* gain, double* scratch) {
-  const int d = Size<D>(size);
-  const int q = Height<Q>(d);
-  Columns<D, Q, 1> unit_columns(d, scratch);
-  Columns<D, Q, 0, 1> floors(d, scratch);
-  Columns<D, Q, 0, 4> sums(d, scratch);
-  Quad* unit = unit_columns.data();  // the factor, with a unit diagonal
-  Quad* along_top = sums.data();
-  Quad* along_bottom = sums.data() + 2 * q;
-  // out = Σ_c array[c] · top[c][j], in two chains that run side by side.
-  const auto products = [&](const Quad* array, int j, Quad* out) DRIFTLINE_INLINE {
-    for (int k = 0; k < q; ++k) {
-      out[k] = array[k] * At(top, j);
-      out[q + k] = array[d * q + k] * At(top + d * q, j);
-    }
-    for (int c = 1; c < d; ++c) {
-      const double left = At(top + c * q, j);
-      const double right = At(top + (d + c) * q, j);
-      for (int k = 0; k < q; ++k) {
-        out[k] += array[c * q + k] * left;
-        out[q + k] += array[(d + c) * q + k] * right;
+__attribute__((noinline)) void Orthogonalise(Columns<Q> top, Columns<Q> factor, Columns<Q> bottom,
+                                             Columns<Q> gain, double* scratch) {
+  const int d = Size<D>(top.n);
+  Room<D, Q, 1, 2> room(d, scratch);
+  const Columns<Q> unit = *room;  // the factor, with a unit diagonal
+  const Columns<Q> floors = unit.From(d);
+  // out = Σ_c array[c]·top[c][j], in two sums that run side by side.
+  const auto products = [&](Columns<Q> array, int j, Columns<Q> out) DRIFTLINE_INLINE {
+    Fill(out, 1, [&](auto rows, int) DRIFTLINE_INLINE {
+      auto left = rows.EmptySum(), right = left;
+      for (int c = 0; c < d; ++c) {
+        left = left + rows(array[c]) * top[c][j];
+        right = right + rows(array[d + c]) * top[d + c][j];
       }
-    }
-    for (int k = 0; k < q; ++k) out[k] += out[q + k];
+      return left + right;
+    });
   };
-  for (int k = 0; k < q; ++k) {
-    Quad norms = {};
-    for (int c = 0; c < 2 * d; ++c) norms += top[c * q + k] * top[c * q + k];
-    floors.data()[k] = norms * kNegligibleVariance + kSmallestVariance;
-  }
+  Fill(floors, 1, [&](auto rows, int) DRIFTLINE_INLINE {
+    auto norms = rows.EmptySum();
+    for (int c = 0; c < 2 * d; ++c) norms = norms + rows(top[c]) * rows(top[c]);
+    return norms * kNegligibleVariance + kSmallestVariance;
+  });
   For<D>(d, [&](int j) DRIFTLINE_INLINE {
-    products(top, j, along_top);
-    for (int k = 0; k < q; ++k) unit[j * q + k] = along_top[k];
-    const double pivot = At(unit + j * q, j);
+    products(top, j, unit.From(j));
+    if constexpr (Joint) products(bottom, j, gain.From(j));
+    const double pivot = unit[j][j];
     double inverse = 0;
-    if (!(pivot < At(floors.data(), j))) [[likely]] {
+    if (!(pivot < floors[0][j])) [[likely]] {
       inverse = 1 / pivot;
     }
     const double scale = __builtin_sqrt(pivot) * inverse;
-    for (int k = 0; k < q; ++k) {
-      factor[j * q + k] = along_top[k] * From(j, k) * scale;
-      unit[j * q + k] = along_top[k] *= inverse;
-    }
-    if constexpr (Joint) {
-      products(bottom, j, along_bottom);
-      for (int k = 0; k < q; ++k) gain[j * q + k] = along_bottom[k] *= inverse;
-    }
+    ForSlices<Q>(d, [&](auto rows) DRIFTLINE_INLINE {
+      rows.Put(factor[j], rows(unit[j]) * rows.From(j) * scale);
+      rows.Put(unit[j], rows(unit[j]) * inverse);
+      if constexpr (Joint) rows.Put(gain[j], rows(gain[j]) * inverse);
+    });
     for (int c = 0; c < 2 * d; ++c) {
-      const double entry = At(top + c * q, j);
-      for (int k = 0; k < q && j + 1 < d; ++k) top[c * q + k] -= along_top[k] * entry;
-      for (int k = 0; k < q && Joint; ++k) bottom[c * q + k] -= along_bottom[k] * entry;
+      const double entry = top[c][j];
+      ForSlices<Q>(d, [&](auto rows) DRIFTLINE_INLINE {
+        if (j + 1 < d) rows.Put(top[c], rows(top[c]) - rows(unit[j]) * entry);
+        if constexpr (Joint) rows.Put(bottom[c], rows(bottom[c]) - rows(gain[j]) * entry);
+      });
     }
   });
-  if constexpr (Joint) SolveUnitLower<D, Q>(d, unit, gain);
+  if constexpr (Joint) SolveUnitLower<D>(unit, gain);
 }
 
-// The lower factor of array · arrayᵀ, for an array of 2d columns.
-template <int D, int Q>
-DRIFTLINE_INLINE inline void Triangularise(int d, const Quad* array, Quad* factor,
+// The lower factor of a·aᵀ + b·bᵀ. `Transpose` says what is known of a's.
+template <int D, int Q, template <int> class Transpose>
+DRIFTLINE_INLINE inline void Triangularise(ConstColumns<Q> a, ConstColumns<Q> b, Columns<Q> factor,
                                            double* scratch) {
-  const int q = Height<Q>(d);
-  Columns<D, Q, 1> gram(d, scratch);
-  Columns<D, Q, 1> inverses(d, scratch);
-  for (int i = 0; i < d * q; ++i) gram.data()[i] = -Quad{};
-  AddProduct<D, Q>(d, array, array, gram.data(), scratch);
-  AddProduct<D, Q>(d, array + d * q, array + d * q, gram.data(), scratch);
-  if (EliminateIfWellConditioned<D, Q>(d, gram.data(), inverses.data())) [[likely]] {
-    return Normalise<D, Q>(d, gram.data(), inverses.data(), factor);
+  const int d = Size<D>(a.n);
+  Room<D, Q, 1> gram(d, scratch);
+  Room<D, Q, 0, 1> inverses(d, scratch);
+  Product<D>(*gram, d, kNothing, Of(a), Transpose<Q>{a, d});
+  Product<D>(*gram, d, Of(*gram), Of(b), Transposed<Q>{b, d});
+  if (EliminateIfWellConditioned<D>(*gram, (*inverses)[0])) [[likely]] {
+    return Normalise<D>(*gram, (*inverses)[0], factor);
   }
-  Columns<D, Q, 2> copy(d, scratch);
-  for (int i = 0; i < 2 * d * q; ++i) copy.data()[i] = array[i];
-  Orthogonalise<D, Q, false>(d, copy.data(), factor, nullptr, nullptr, scratch);
+  Room<D, Q, 2> both(d, scratch);
+  Copy(a[0], d, *both);
+  Copy(b[0], d, (*both).From(d));
+  Orthogonalise<D, Q, false>(*both, factor, {}, {}, scratch);
 }
 
 // It is if M·Mᵀ - bound·I has negative pivots.
 template <int D, int Q>
 bool NormIsBelow(int size, const double* matrix, double bound, double* scratch) {
   const int d = Size<D>(size);
-  const int q = Height<Q>(d);
-  Columns<D, Q, 1> a(d, scratch);
-  Columns<D, Q, 1> inverses(d, scratch);
-  For<D>(d, [&](int j) DRIFTLINE_INLINE {
-    for (int k = 0; k < q; ++k) a.data()[j * q + k] = (From(j + 1, k) - From(j, k)) * bound;
-  });
-  AddProduct<D, Q>(d, Quads(matrix), Quads(matrix), a.data(), scratch);
+  const ConstColumns<Q> m{matrix, d};
+  Room<D, Q, 1> a(d, scratch);
+  Room<D, Q, 0, 1> inverses(d, scratch);
+  const auto diagonal = [&](auto rows, int j)
+                            DRIFTLINE_INLINE { return (rows.From(j + 1) - rows.From(j)) * bound; };
+  Product<D>(*a, d, diagonal, Of(m), Transposed<Q>{m, d});
   bool negative = true;
-  Eliminate<D, Q>(d, a.data(), inverses.data(),
-                  [&](int, double pivot) DRIFTLINE_INLINE { return negative &= pivot < 0; });
+  Eliminate<D>(*a, (*inverses)[0],
+               [&](int, double pivot) DRIFTLINE_INLINE { return negative &= pivot < 0; });
   return negative;
 }
 

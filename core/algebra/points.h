@@ -12,6 +12,7 @@ class Points {
 
   int rows() const { return rows_; }
   std::size_t batches() const { return batches_; }
+  std::size_t count() const { return batches_ * lanes_; }
   double* data() { return memory_.data(); }
   const double* data() const { return memory_.data(); }
   std::span<double> numbers() { return memory_; }

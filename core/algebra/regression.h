@@ -5,19 +5,34 @@
 
 namespace driftline::DRIFTLINE_WIDTH {
 
-template <int D, int Q>
-void Spread(int size, const RuleView& rule, const double* gaussian, double* points) {
-  const int d = Size<D>(size);
-  const double* factor = gaussian + Stride(d);
-  for (std::size_t b = 0; b < rule.batches; ++b) {
-    const Batch* z = Batches(rule.points) + b * d;
-    For<D>(d, [&](int i) DRIFTLINE_INLINE {
-      Batch offset = factor[i] * z[0];
-      for (int j = 1; j <= i; ++j) offset += factor[j * Stride(d) + i] * z[j];
-      for (int j = i + 1; !rule.triangular && j < d; ++j)
-        offset += factor[j * Stride(d) + i] * z[j];
-      Batches(points)[b * d + i] = gaussian[i] + offset;
+// out = origin(i) + matrix·in, at the points of one batch, where `in` is zero outside `range`.
+template <int D, int Q, class Origin>
+DRIFTLINE_INLINE inline void TransformBatch(ConstColumns<Q> matrix, const double* in,
+                                            RuleView::Range range, Origin origin, double* out) {
+  constexpr int kRows = D > 0 ? D : 4;  // at a time
+  const int d = Size<D>(matrix.n);
+  if (D > 0) range = {0, D};
+  for (int top = 0; top < d; top += kRows) {
+    Batch sums[kRows];
+    for (Batch& sum : sums) sum = -Batch{};
+    for (int j = range.begin; j < range.end; ++j) {
+      const Batch x = BatchAt(in, j);
+      For<kRows>(kRows, [&](int i) DRIFTLINE_INLINE { sums[i] += matrix[j][top + i] * x; });
+    }
+    For<kRows>(kRows, [&](int i) DRIFTLINE_INLINE {
+      if (top + i < d) Store(out + (top + i) * kLanes, origin(top + i) + sums[i]);
     });
+  }
+}
+
+template <int D, int Q>
+void Spread(int size, const RuleView& rule, const double* __restrict gaussian,
+            double* __restrict points) {
+  const int d = Size<D>(size);
+  for (std::size_t b = 0; b < rule.batches; ++b) {
+    TransformBatch<D>(
+        ConstColumns<Q>{gaussian, d}.From(1), rule.points + b * d * kLanes, rule.ranges[b],
+        [&](int i) DRIFTLINE_INLINE { return gaussian[i]; }, points + b * d * kLanes);
   }
 }
 
@@ -26,73 +41,77 @@ void Transform(int size, const double* matrix, const double* points, std::size_t
                double* out) {
   const int d = Size<D>(size);
   for (std::size_t b = 0; b < batches; ++b) {
-    For<D>(d, [&](int i) DRIFTLINE_INLINE {
-      Batch sum = {};
-      for (int j = 0; j < d; ++j) sum += matrix[j * Stride(d) + i] * Batches(points)[b * d + j];
-      Batches(out)[b * d + i] = sum;
-    });
+    TransformBatch<D>(
+        ConstColumns<Q>{matrix, d}, points + b * d * kLanes, {0, d},
+        [](int) DRIFTLINE_INLINE { return -0.0; }, out + b * d * kLanes);
   }
 }
 
-// The sums over all points of factor(b) · values[b][i], for the rows i of quad k from `first` on.
-template <int D, int Q, class Factor>
-DRIFTLINE_INLINE inline Quad Moments(const RuleView& rule, const Batch* values, int n, int k,
-                                     int first, Factor factor) {
-  Batch sums[4] = {};
-  for (std::size_t b = 0; b < rule.batches; ++b) {
-    const Batch f = factor(b);
-    For<4>(4, [&](int i) DRIFTLINE_INLINE {
-      if (4 * k + i >= first && 4 * k + i < n) sums[i] += f * values[b * n + 4 * k + i];
-    });
-  }
-  return Sums(sums);
-}
-
-// Residuals are formed before they are squared: E[f·fᵀ] - B·Bᵀ would lose a small noise beside
-// a vague prior.
-template <int D, int Q>
-void RegressRows(int size, int n, const RuleView& rule, double* values, double* fit,
-                 double* noise) {
-  const int d = Size<D>(size);
-  const int stride = Stride(n);
-  const int q = stride / 4;
-  Batch* y = Batches(values);
-  // Working from the first point's values makes a constant function fit exactly.
-  double* origin = fit;
-  for (int i = 0; i < stride; ++i) origin[i] = i < n ? y[i][0] : 0;
-  for (std::size_t b = 0; b < rule.batches; ++b) {
-    for (int i = 0; i < n; ++i) y[b * n + i] -= origin[i];
-  }
-  for (int k = 0; k < q; ++k) {
-    const Quad mean = Moments<D, Q>(rule, y, n, k, 0, [&](std::size_t b) DRIFTLINE_INLINE {
-      return Batches(rule.mean_weights)[b];
-    });
-    Quads(fit)[k] += mean;
-    For<D>(d, [&](int j) DRIFTLINE_INLINE {
-      Quads(fit)[(j + 1) * q + k] = Moments<D, Q>(
-          rule, y, n, k, 0,
-          [&](std::size_t b) DRIFTLINE_INLINE { return Batches(rule.weighted_points)[b * d + j]; });
-    });
-    for (std::size_t b = 0; b < rule.batches; ++b) {
-      For<4>(4, [&](int lane) DRIFTLINE_INLINE {
-        const int i = 4 * k + lane;
-        if (i >= n) return;
-        Batch residual = y[b * n + i] - mean[lane];
-        for (int j = 0; j < d; ++j) {
-          residual -= fit[(j + 1) * stride + i] * Batches(rule.points)[b * d + j];
-        }
-        y[b * n + i] = residual;
+// Makes a column of each point's values, less the first point's, which go to `origin`.
+template <int Q>
+DRIFTLINE_INLINE inline void Gather(const double* values, std::size_t batches, double* origin,
+                                    Columns<Q> out) {
+  constexpr double kPadding[kLanes] = {};
+  const int n = out.n;
+  for (int top = 0; top < n; top += 4) {
+    Quad first = {};
+    For<4>(4, [&](int i)
+                  DRIFTLINE_INLINE { first[i] = top + i < n ? values[(top + i) * kLanes] : 0; });
+    Store(origin + top, first);
+    for (int b = 0; b < static_cast<int>(batches); ++b) {
+      const double* row[4];
+      For<4>(4, [&](int i) DRIFTLINE_INLINE {
+        row[i] = top + i < n ? values + (b * n + top + i) * kLanes : kPadding;
       });
+      const auto put = [&](int lane, Quad quad)
+                           DRIFTLINE_INLINE { Store(out[b * kLanes + lane] + top, quad - first); };
+      if constexpr (kLanes == 2) {
+        for (int k = 0; k < 2; ++k) put(k, Quad{row[0][k], row[1][k], row[2][k], row[3][k]});
+      }
+      for (int k = 0; k + 4 <= kLanes; k += 4) {
+        const Quad r[] = {Load<Quad>(row[0] + k), Load<Quad>(row[1] + k), Load<Quad>(row[2] + k),
+                          Load<Quad>(row[3] + k)};
+        const Quad even[] = {__builtin_shufflevector(r[0], r[1], 0, 4, 2, 6),
+                             __builtin_shufflevector(r[2], r[3], 0, 4, 2, 6)};
+        const Quad odd[] = {__builtin_shufflevector(r[0], r[1], 1, 5, 3, 7),
+                            __builtin_shufflevector(r[2], r[3], 1, 5, 3, 7)};
+        put(k, __builtin_shufflevector(even[0], even[1], 0, 1, 4, 5));
+        put(k + 1, __builtin_shufflevector(odd[0], odd[1], 0, 1, 4, 5));
+        put(k + 2, __builtin_shufflevector(even[0], even[1], 2, 3, 6, 7));
+        put(k + 3, __builtin_shufflevector(odd[0], odd[1], 2, 3, 6, 7));
+      }
     }
   }
-  for (int j = 0; j < n; ++j) {
-    for (int k = j / 4; k < q; ++k) {
-      Quads(noise)[j * q + k] +=
-          Moments<D, Q>(rule, y, n, k, j, [&](std::size_t b) DRIFTLINE_INLINE {
-            return Batches(rule.covariance_weights)[b] * y[b * n + j];
-          });
+}
+
+// With a column for each point, only the rule's coordinates that are not zero cost anything.
+//
+// Residuals are formed before they are squared: E[f·fᵀ] - B·Bᵀ would lose a small noise beside
+// a vague prior. Working from the first point's values makes a constant function fit exactly.
+template <int Q>
+void RegressColumns(int d, int n, const RuleView& view, const double* values, double* fit,
+                    double* noise, double* spare) {
+  const RuleView rule = view;
+  const Columns<Q> y{spare, n}, slope = Columns<Q>{fit, n}.From(1), covariance{noise, n};
+  Gather(values, rule.batches, fit, y);
+  ForSlices<Q>(n, [&](auto rows) DRIFTLINE_INLINE {
+    auto mean = rows.EmptySum();
+    for (int p = 0; p < rule.weighed; ++p) mean = mean + rows(y[p]) * rule.mean_weights[p];
+    rows.Put(fit, rows(fit) + mean);
+    for (int j = 0; j < d; ++j) rows.Put(slope[j], kZero(rows, j));
+    for (const RuleView::Term* term = rule.slopes; term != rule.coordinates; ++term)
+      rows.Put(slope[term->state], rows(slope[term->state]) + rows(y[term->point]) * term->number);
+    const RuleView::Term* term = rule.coordinates;
+    for (int p = 0; p < rule.weighed; ++p) {
+      auto residual = rows(y[p]) - mean;
+      for (; term->point == p; ++term)
+        residual = residual - rows(slope[term->state]) * term->number;
+      rows.Put(y[p], residual);
     }
-  }
+  });
+  const auto weighted = [&](auto rows, int p)
+                            DRIFTLINE_INLINE { return rows(y[p]) * rule.covariance_weights[p]; };
+  Product<0>(covariance, n, Of(covariance), weighted, Transposed<Q>{y, rule.weighed});
 }
 
 // The same for D functions, with all the sums side by side in registers.
@@ -104,9 +123,9 @@ void RegressSquare(const RuleView& rule, const double* values, double* fit, doub
   Batch sums[D + 1][kRows] = {};
   for (std::size_t b = 0; b < rule.batches; ++b) {
     For<D>(D, [&](int i) DRIFTLINE_INLINE {
-      const Batch y = Batches(values)[b * D + i] - values[i * kLanes];
-      sums[0][i] += Batches(rule.mean_weights)[b] * y;
-      for (int j = 0; j < D; ++j) sums[j + 1][i] += Batches(rule.weighted_points)[b * D + j] * y;
+      const Batch y = BatchAt(values, b * D + i) - values[i * kLanes];
+      sums[0][i] += BatchAt(rule.mean_weights, b) * y;
+      for (int j = 0; j < D; ++j) sums[j + 1][i] += BatchAt(rule.weighted_points, b * D + j) * y;
     });
   }
   Quad fitted[D + 1][Q];
@@ -118,91 +137,33 @@ void RegressSquare(const RuleView& rule, const double* values, double* fit, doub
   for (std::size_t b = 0; b < rule.batches; ++b) {
     Batch residuals[D];
     For<D>(D, [&](int i) DRIFTLINE_INLINE {
-      Batch residual = Batches(values)[b * D + i] - At(fitted[0], i);
+      Batch residual = BatchAt(values, b * D + i) - fitted[0][i / 4][i % 4];
       for (int j = 0; j < D; ++j)
-        residual -= At(fitted[j + 1], i) * Batches(rule.points)[b * D + j];
+        residual -= fitted[j + 1][i / 4][i % 4] * BatchAt(rule.points, b * D + j);
       residuals[i] = residual;
-      const Batch weighted = Batches(rule.covariance_weights)[b] * residual;
+      const Batch weighted = BatchAt(rule.covariance_weights, b) * residual;
       for (int j = 0; j <= i; ++j) squares[j][i] += weighted * residuals[j];
     });
   }
-  for (int k = 0; k < Q; ++k) Quads(fit)[k] = fitted[0][k];
+  for (int k = 0; k < Q; ++k) Store(fit + 4 * k, fitted[0][k]);
   For<D>(D, [&](int j) DRIFTLINE_INLINE {
-    for (int k = 0; k < Q; ++k) Quads(fit)[(j + 1) * Q + k] = fitted[j + 1][k];
-    for (int k = j / 4; k < Q; ++k) Quads(noise)[j * Q + k] += Sums(squares[j] + 4 * k);
+    for (int k = 0; k < Q; ++k) Store(fit + (j + 1) * kRows + 4 * k, fitted[j + 1][k]);
+    for (int k = j / 4; k < Q; ++k) {
+      double* quad = noise + j * kRows + 4 * k;
+      Store(quad, Load<Quad>(quad) + Sums(squares[j] + 4 * k));
+    }
   });
 }
 
 template <int D, int Q>
-void Rebase(int size, int n, const double* factor, const double* coordinates, double* map,
-            double* scratch) {
-  const int d = Size<D>(size);
-  const int q = Stride(n) / 4;
-  Columns<D, Q, 1> columns(d, scratch);
-  Quad* gradient = columns.data();  // of four functions
-  for (int k = 0; k < q; ++k) {
-    For<D>(d, [&](int from_end) DRIFTLINE_INLINE {
-      const int j = d - 1 - from_end;
-      const double* column = factor + j * Stride(d);
-      Quad rest = Quads(map)[(j + 1) * q + k];
-      for (int i = d - 1; i > j; --i) rest -= gradient[i] * column[i];
-      gradient[j] = rest * (column[j] == 0 ? 0 : 1 / column[j]);
-    });
-    for (int c = 0; c <= d; ++c) {
-      Quad sum = c == 0 ? Quads(map)[k] : Quad{};
-      for (int j = 0; j < d; ++j) sum += gradient[j] * coordinates[c * Stride(d) + j];
-      Quads(map)[c * q + k] = sum;
-    }
-  }
-}
-
-// matrix·(I - v·vᵀ), for a matrix with q quads in a column.
-template <int D>
-DRIFTLINE_INLINE inline void Reflect(int d, int q, const double* v, Quad* matrix) {
-  for (int k = 0; k < q; ++k) {
-    Quad sum = {};
-    For<D>(d, [&](int j) DRIFTLINE_INLINE { sum += matrix[j * q + k] * v[j]; });
-    For<D>(d, [&](int j) DRIFTLINE_INLINE { matrix[j * q + k] -= sum * v[j]; });
-  }
-}
-
-// Householder's reflections, each of which leaves a positive entry.
-template <int D, int Q>
-void Align(int size, const int* rows, int count, const double* gaussian, double* out,
-           double* mirrors) {
-  const int d = Size<D>(size);
-  const int q = Height<Q>(d);
-  for (int i = 0; i < (d + 1) * q; ++i) Quads(out)[i] = Quads(gaussian)[i];
-  for (int a = 0; a < count; ++a) {
-    const double* row = out + Stride(d) + rows[a];
-    double* v = mirrors + a * Stride(d);
-    double rest = 0;
-    For<D>(d, [&](int j) DRIFTLINE_INLINE {
-      v[j] = j > a ? row[j * Stride(d)] : 0;
-      rest += v[j] * v[j];
-    });
-    const double first = row[a * Stride(d)];
-    const double length = __builtin_sqrt(first * first + rest);
-    v[a] = first > 0 ? -rest / (first + length) : first - length;
-    const double squared = v[a] * v[a] + rest;
-    const double scale = squared > kSmallestVariance ? __builtin_sqrt(2 / squared) : 0;
-    For<D>(d, [&](int j) DRIFTLINE_INLINE { v[j] *= scale; });
-    Reflect<D>(d, q, v, Quads(out) + q);
-  }
-}
-
-template <int D, int Q>
-void Unalign(int size, int n, const double* mirrors, int count, double* slope) {
-  const int d = Size<D>(size);
-  for (int a = count; a-- > 0;) Reflect<D>(d, Stride(n) / 4, mirrors + a * Stride(d), Quads(slope));
-}
-
-template <int D, int Q>
-void Regress(int d, int n, const RuleView& rule, double* values, double* fit, double* noise) {
+void Regress(int d, int n, const RuleView& rule, const double* values, double* fit, double* noise,
+             double* spare) {
   if constexpr (D > 0) {
     if (n == D) return RegressSquare<D, Q>(rule, values, fit, noise);
   }
-  RegressRows<D, Q>(d, n, rule, values, fit, noise);
+  constexpr decltype(&RegressColumns<0>) kByHeight[] = {RegressColumns<1>, RegressColumns<2>,
+                                                        RegressColumns<3>, RegressColumns<4>};
+  (n <= 16 ? kByHeight[(n - 1) / 4] : RegressColumns<0>)(d, n, rule, values, fit, noise, spare);
 }
 
 }  // namespace driftline::DRIFTLINE_WIDTH

@@ -1,6 +1,7 @@
 // The routines for one SIMD width.
 #include "core/algebra/routines.h"
 
+#include "core/algebra/coordinates.h"
 #include "core/algebra/gaussian.h"
 #include "core/algebra/regression.h"
 

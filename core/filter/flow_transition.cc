@@ -65,9 +65,8 @@ class FlowTransition final : public Transition {
   AffineFitView Extend(double length) override {
     error_ = {.steps = 0};
     const bool finite = Integrate(length);
-    stage_ = moved_;
     fit_->residual().SetZero();
-    workspace_.algebra.Regress(rule_, stage_, fit_);
+    workspace_.algebra.Regress(rule_, moved_, fit_);
     for (int i = 0; i < workspace_.d; ++i) left_out()[i] = fit_->residual()(i, i);
     std::ranges::transform(noise().numbers(), fit_->residual().numbers(), fit_->residual().data(),
                            std::plus());
@@ -267,7 +266,6 @@ class FlowTransition final : public Transition {
       return *fit_;
     });
     if (!AllFinite(drift.numbers())) return kHopelessBend;  // the noise reaches the domain's edge
-    stage_ = here_;
     cloud->mean().SetZero();
     for (int i = 0; i < d; ++i) {
       // A state that relaxes quickly forgets most of what was added to it.
@@ -275,7 +273,7 @@ class FlowTransition final : public Transition {
       cloud->mean()[i] = drift.residual()(i, i) * std::pow(elapsed_ / (2 + decay * elapsed_), 2);
     }
     fit_->residual().Assign(noise());
-    algebra.Regress(rule_, stage_, fit_);
+    algebra.Regress(rule_, here_, fit_);
     Nonlinearity bend;
     for (int i = 0; i < d; ++i) {
       double variance = fit_->residual()(i, i);

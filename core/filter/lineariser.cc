@@ -11,7 +11,7 @@ Lineariser::Lineariser(Workspace& workspace, std::span<const int> leading)
       confined_(!workspace.confinement.empty() && !workspace.kernels.nonlinear_states.empty()),
       about_(workspace.d),
       aligned_(workspace.d),
-      mirrors_({workspace.d, static_cast<int>(leading.size())}),
+      mirrors_({workspace.d + 1, static_cast<int>(leading.size())}),
       difference_(workspace.d),
       column_(workspace.d) {}
 

@@ -51,7 +51,7 @@ class Lineariser {
     }
     const AffineFitView fit = function(over);
     if (fit.rows() == 0) return fit;
-    if (!leading_.empty()) workspace_.algebra.Unalign(mirrors_, fit);
+    if (!leading_.empty()) workspace_.algebra.Unalign(leading_, mirrors_, fit);
     if (moves) Rebase(gaussian, fit);
     return fit;
   }

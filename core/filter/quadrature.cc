@@ -66,19 +66,19 @@ std::vector<SigmaPoint> AlongNonlinear(int k, int d) {
   constexpr double kRadius = std::numbers::sqrt2;
   const std::vector<double> zero(d);
   std::vector<SigmaPoint> rule = {{zero, 1 - k / 2.0, k == 0 ? 0 : 2 - k / 2.0, zero}};
-  for (int a = 0; a < d; ++a) {
-    for (const double sign : {1, -1}) {
-      if (a >= k && sign < 0) continue;
-      const double weight = a < k ? 0.25 : 0;
-      SigmaPoint& point = rule.emplace_back(SigmaPoint{zero, weight, weight, zero});
-      point.z[a] = sign * kRadius;
-      point.slope_weights[a] = sign / kRadius / (a < k ? 2 : 1);
-    }
-    if (a >= k) rule[0].slope_weights[a] = -1 / kRadius;
+  const auto add = [&](int a, double z, double weight, double slope_weight) {
+    SigmaPoint& point = rule.emplace_back(SigmaPoint{zero, weight, weight, zero});
+    point.z[a] = z;
+    point.slope_weights[a] = slope_weight;
+  };
+  for (int a = 0; a < k; ++a) {
+    for (const double sign : {1, -1}) add(a, sign * kRadius, 0.25, sign / kRadius / 2);
   }
-  if (k == 0) return rule;
-  rule.push_back({zero, 0, 1, zero});
-  std::fill_n(rule.back().z.begin(), k, 1.0);
+  if (k > 0) std::fill_n(rule.emplace_back(SigmaPoint{zero, 0, 1, zero}).z.begin(), k, 1.0);
+  for (int a = k; a < d; ++a) {
+    add(a, kRadius, 0, 1 / kRadius);
+    rule[0].slope_weights[a] = -1 / kRadius;
+  }
   return rule;
 }
 
@@ -201,24 +201,36 @@ PackedRule::PackedRule(const RuleChoice& choice, const std::vector<bool>& nonlin
 
 PackedRule::PackedRule(const std::vector<SigmaPoint>& rule, int lanes)
     : size_(rule.size()), batches_((size_ + lanes - 1) / lanes) {
-  const std::size_t d = rule[0].z.size();
+  const int d = static_cast<int>(rule[0].z.size());
   points_.resize(batches_ * d * lanes);
   weighted_points_.resize(points_.size());
   mean_weights_.resize(batches_ * lanes);
   covariance_weights_.resize(batches_ * lanes);
-  for (std::size_t k = 0; k < batches_ * lanes; ++k) {
-    const SigmaPoint& point = rule[k < size_ ? k : 0];
-    if (k < size_) {
+  ranges_.assign(batches_, {d, 0});
+  std::vector<RuleView::Term> coordinates;
+  for (int k = 0; k < std::ssize(mean_weights_); ++k) {
+    const bool filler = k >= std::ssize(rule);
+    const SigmaPoint& point = rule[filler ? 0 : k];
+    if (!filler) {
       mean_weights_[k] = point.mean_weight;
       covariance_weights_[k] = point.covariance_weight;
     }
-    for (std::size_t i = 0; i < d; ++i) {
-      const std::size_t at = (k / lanes * d + i) * lanes + k % lanes;
+    if (mean_weights_[k] != 0 || covariance_weights_[k] != 0) weighed_ = k + 1;
+    RuleView::Range& range = ranges_[k / lanes];
+    for (int i = 0; i < d; ++i) {
+      const std::size_t at = (std::size_t{1} * k / lanes * d + i) * lanes + k % lanes;
       points_[at] = point.z[i];
-      const bool own_weights = k < size_ && !point.slope_weights.empty();
+      const bool own_weights = !filler && !point.slope_weights.empty();
       weighted_points_[at] = own_weights ? point.slope_weights[i] : mean_weights_[k] * point.z[i];
+      if (weighted_points_[at] != 0) terms_.push_back({k, i, weighted_points_[at]});
+      if (point.z[i] == 0) continue;
+      coordinates.push_back({k, i, point.z[i]});
+      range = {std::min(range.begin, i), std::max(range.end, i + 1)};
     }
   }
+  slope_terms_ = terms_.size();
+  terms_.insert(terms_.end(), coordinates.begin(), coordinates.end());
+  terms_.push_back({-1, 0, 0});
 }
 
 }  // namespace driftline

@@ -47,7 +47,10 @@ class PackedRule {
             weighted_points_.data(),
             mean_weights_.data(),
             covariance_weights_.data(),
-            order_.empty()};
+            ranges_.data(),
+            weighed_,
+            terms_.data(),
+            terms_.data() + slope_terms_};
   }
 
  private:
@@ -58,6 +61,10 @@ class PackedRule {
   Buffer weighted_points_;
   Buffer mean_weights_;
   Buffer covariance_weights_;
+  std::vector<RuleView::Range> ranges_;
+  int weighed_ = 0;
+  std::vector<RuleView::Term> terms_;
+  std::size_t slope_terms_ = 0;
 };
 
 }  // namespace driftline

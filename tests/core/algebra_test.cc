@@ -129,9 +129,9 @@ TEST_P(Routine, SpreadsAndRegresses) {
 TEST_P(Routine, AlignsAFactorWithSomeStatesAndBack) {
   const Owned<GaussianView> gaussian = Gaussian();
   std::vector<int> states;
-  for (int i = d_ - 1; i >= 0; i -= 2) states.push_back(i);
+  for (int i = (d_ - 1) % 2; i < d_; i += 2) states.push_back(i);
   Owned<GaussianView> aligned(d_);
-  Owned<MatrixView> mirrors(Shape(d_, static_cast<int>(states.size())));
+  Owned<MatrixView> mirrors(Shape(d_ + 1, static_cast<int>(states.size())));
   algebra_.Align(states, gaussian, aligned, mirrors);
   EXPECT_TRUE(Near(ToDense(aligned->mean()), ToDense(gaussian->mean())));
   EXPECT_TRUE(Near(Covariance(aligned), Covariance(gaussian)));
@@ -141,7 +141,7 @@ TEST_P(Routine, AlignsAFactorWithSomeStatesAndBack) {
   const Dense map = Random(d_ + 1, d_);
   Owned<AffineFitView> fit(Shape(d_ + 1, d_));
   Fill(fit->slope(), Times(map, ToDense(aligned->factor())));
-  algebra_.Unalign(mirrors, fit);
+  algebra_.Unalign(states, mirrors, fit);
   EXPECT_TRUE(Near(ToDense(fit->slope()), Times(map, ToDense(gaussian->factor()))));
 }
 
