@@ -1,5 +1,6 @@
 #include "core/codegen/operations.h"
 
+#include <llvm/IR/MDBuilder.h>
 #include <llvm/IR/Module.h>
 
 #include <bit>
@@ -41,6 +42,35 @@ llvm::Value* Call(Builder& builder, Op op, llvm::Value* a, llvm::Value* b) {
       builder.CreateIntToPtr(builder.getInt64(address), builder.getPtrTy()), arguments);
   call->setDoesNotThrow();
   return call;
+}
+
+// A call would spill every register, so it is made only if the series does not reach some lane.
+llvm::Value* SeriesOrCall(Builder& builder, Op op, llvm::Value* a) {
+  const Primitive& primitive = PrimitiveOf(op);
+  const auto constant = [&](double value) { return llvm::ConstantFP::get(a->getType(), value); };
+  llvm::Value* square = builder.CreateFMul(a, a);
+  llvm::Value* sums[2] = {};  // of the even and the odd terms, side by side
+  for (std::size_t k = primitive.series.size(); k-- > 0;) {
+    llvm::Value*& sum = sums[k % 2];
+    llvm::Value* coefficient = constant(primitive.series[k]);
+    sum = sum == nullptr ? coefficient
+                         : builder.CreateFAdd(coefficient, builder.CreateFMul(sum, square));
+  }
+  llvm::Value* series = builder.CreateFAdd(sums[0], builder.CreateFMul(sums[1], a));
+  llvm::Value* beyond = builder.CreateFCmpOGE(a, constant(primitive.reach));
+  llvm::BasicBlock* before = builder.GetInsertBlock();
+  auto* call = llvm::BasicBlock::Create(builder.getContext(), "", before->getParent());
+  auto* after = llvm::BasicBlock::Create(builder.getContext(), "", before->getParent());
+  builder.CreateCondBr(Lanes(a) == 1 ? beyond : builder.CreateOrReduce(beyond), call, after,
+                       llvm::MDBuilder(builder.getContext()).createUnlikelyBranchWeights());
+  builder.SetInsertPoint(call);
+  llvm::Value* called = builder.CreateSelect(beyond, Call(builder, op, a, a), series);
+  builder.CreateBr(after);
+  builder.SetInsertPoint(after);
+  llvm::PHINode* result = builder.CreatePHI(a->getType(), 2);
+  result->addIncoming(series, before);
+  result->addIncoming(called, call);
+  return result;
 }
 
 // Loads from one of the graph's arrays. It is padded with NaN, for the search below.
@@ -116,7 +146,8 @@ llvm::Value* EmitOperation(Builder& builder, const Graph& graph, NodeId id, llvm
       return Gather(builder, graph, node.b,
                     builder.CreateFPToSI(a, type->getWithNewType(builder.getInt32Ty())));
     default:
-      return Call(builder, node.op, a, b);
+      return PrimitiveOf(node.op).series.empty() ? Call(builder, node.op, a, b)
+                                                 : SeriesOrCall(builder, node.op, a);
   }
 }
 

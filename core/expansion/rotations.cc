@@ -40,13 +40,12 @@ Vector3 Bent(Graph& graph, const Vector3& v, const Vector3& phi, NodeId first, N
 
 // How a small change of φ turns M·Exp(φ), in the world's axes: M times Exp's left Jacobian.
 Matrix3 TurnOfChange(Graph& graph, const Matrix3& m, const Vector3& phi) {
-  const Quaternion half = symbolic::Exp(graph, phi);
-  const NodeId squared = graph.Add(symbolic::SquaredNorm(graph, phi), graph.Constant(1e-100));
-  const NodeId angle = graph.Apply(Op::kSqrt, squared);
-  const NodeId scale = graph.Divide(graph.Apply(Op::kSin, graph.Scale(0.5, angle)), angle);
-  const NodeId first = graph.Scale(-2, graph.Square(scale));
-  const NodeId sinc = graph.Scale(2, graph.Multiply(scale, half[0]));
-  const NodeId second = graph.Divide(graph.Subtract(Graph::kOne, sinc), squared);
+  const NodeId squared = symbolic::SquaredNorm(graph, phi);
+  const NodeId half_sinc = graph.Apply(Op::kSincOfRoot, graph.Scale(0.25, squared));
+  const NodeId first = graph.Scale(-0.5, graph.Square(half_sinc));
+  const NodeId second =
+      graph.Multiply(graph.Subtract(Graph::kOne, graph.Apply(Op::kSincOfRoot, squared)),
+                     graph.Apply(Op::kReciprocalOrZero, squared));
   Matrix3 product{};
   for (int i = 0; i < 9; i += 3)
     std::ranges::copy(Bent(graph, {m[i], m[i + 1], m[i + 2]}, phi, first, second), &product[i]);

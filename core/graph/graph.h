@@ -44,6 +44,9 @@ enum class Op : std::uint8_t {
   kSinh,
   kCosh,
   kTanh,
+  kCosOfRoot,   // cos(√a)
+  kSincOfRoot,  // sin(√a)/√a
+  kAtanOfRoot,  // atan(√a)/√a
 };
 
 int Arity(Op op);

@@ -40,6 +40,25 @@ double Mod(double a, double b) {
   return rest != 0 && (rest < 0) != (b < 0) ? rest + b : rest;
 }
 
+// Σ (-a)ᵏ/divisor(k)
+template <std::size_t N>
+consteval std::array<double, N> Alternating(double (*divisor)(int k)) {
+  std::array<double, N> series{};
+  for (int k = 0; k < static_cast<int>(N); ++k) series[k] = (k % 2 == 0 ? 1 : -1) / divisor(k);
+  return series;
+}
+
+constexpr double Factorial(int n) { return n == 0 ? 1 : n * Factorial(n - 1); }
+constexpr auto kCosSeries = Alternating<10>([](int k) { return Factorial(2 * k); });
+constexpr auto kSincSeries = Alternating<10>([](int k) { return Factorial(2 * k + 1); });
+constexpr auto kAtanSeries = Alternating<10>([](int k) { return 2.0 * k + 1; });
+
+// Of self = f(√a)/√a, given f'(√a). Near zero it loses digits, but no more than a factor of a
+// hides.
+NodeId SlopeOverRoot(Graph& g, NodeId self, NodeId a, NodeId slope) {
+  return g.Multiply(g.Subtract(slope, self), g.Scale(0.5, g.Apply(Op::kReciprocalOrZero, a)));
+}
+
 constexpr auto kFirst = static_cast<std::size_t>(Op::kAdd);
 constexpr Op kNext{};  // for an operation that needs no name in Op
 
@@ -126,6 +145,21 @@ constexpr auto kPrimitives = Numbered(std::to_array<Primitive>({
     {Op::kTanh, "tanh", kCallable | kLevelsOff, "u35",
      [](double a, double) { return std::tanh(a); },
      [](Graph& g, NodeId self, NodeId, NodeId) { return OneMinusSquare(g, self); }},
+    {Op::kCosOfRoot, "cos", 0, "", [](double a, double) { return std::cos(std::sqrt(a)); },
+     [](Graph& g, NodeId, NodeId a, NodeId) { return g.Scale(-0.5, g.Apply(Op::kSincOfRoot, a)); },
+     nullptr, nullptr, kCosSeries, 1.5},
+    {Op::kSincOfRoot, "sin", 0, "",
+     [](double a, double) { return a == 0 ? 1 : std::sin(std::sqrt(a)) / std::sqrt(a); },
+     [](Graph& g, NodeId self, NodeId a, NodeId) {
+       return SlopeOverRoot(g, self, a, g.Apply(Op::kCosOfRoot, a));
+     },
+     nullptr, nullptr, kSincSeries, 1.5},
+    {Op::kAtanOfRoot, "atan", 0, "",
+     [](double a, double) { return a == 0 ? 1 : std::atan(std::sqrt(a)) / std::sqrt(a); },
+     [](Graph& g, NodeId self, NodeId a, NodeId) {
+       return SlopeOverRoot(g, self, a, g.Apply(Op::kReciprocal, g.Add(Graph::kOne, a)));
+     },
+     nullptr, nullptr, kAtanSeries, 0.03},
     {kNext, "asin", kCallable, "u35", [](double a, double) { return std::asin(a); }, AsinSlope},
     {kNext, "acos", kCallable, "u35", [](double a, double) { return std::acos(a); },
      [](Graph& g, NodeId self, NodeId a, NodeId b) {

@@ -27,6 +27,9 @@ struct Primitive {
   NodeId (*by_b)(Graph& graph, NodeId self, NodeId a, NodeId b) = nullptr;
   // If it has kinks or jumps, an expression that changes sign at each.
   NodeId (*switching)(Graph& graph, NodeId a, NodeId b) = nullptr;
+  // If not empty, a power series that gives it to within rounding where 0 ≤ a < reach.
+  std::span<const double> series{};
+  double reach = 0;
 };
 
 // Every operation that has operands.

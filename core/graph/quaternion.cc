@@ -3,11 +3,6 @@
 namespace driftline::symbolic {
 namespace {
 
-// Never zero, so that sin(θ)/θ and its kin need no branch.
-NodeId Length(Graph& g, std::span<const NodeId> v) {
-  return g.Apply(Op::kSqrt, g.Add(SquaredNorm(g, v), g.Constant(1e-100)));
-}
-
 Vector3 Scaled(Graph& g, NodeId scale, const Vector3& v) {
   return {g.Multiply(scale, v[0]), g.Multiply(scale, v[1]), g.Multiply(scale, v[2])};
 }
@@ -18,9 +13,8 @@ Quaternion Join(NodeId w, const Vector3& v) { return {w, v[0], v[1], v[2]}; }
 
 // cos(θ/2) and sin(θ/2)/θ.
 std::pair<NodeId, NodeId> HalfAngle(Graph& g, const Vector3& v) {
-  const NodeId angle = Length(g, v);
-  const NodeId half = g.Scale(0.5, angle);
-  return {g.Apply(Op::kCos, half), g.Divide(g.Apply(Op::kSin, half), angle)};
+  const NodeId squared = g.Scale(0.25, SquaredNorm(g, v));
+  return {g.Apply(Op::kCosOfRoot, squared), g.Scale(0.5, g.Apply(Op::kSincOfRoot, squared))};
 }
 
 // Σ (-θ²/4)ᵏ·first!/(2k + first)!
@@ -98,9 +92,13 @@ Quaternion SmoothExp(Graph& g, const Vector3& v) {
   return Join(real, Scaled(g, g.WherePositive(far, scale, g.Scale(0.5, Series(g, squared, 1))), v));
 }
 
+// The imaginary part over |q| + w has the length tan(θ/4).
 Vector3 Log(Graph& g, const Quaternion& q) {
-  const NodeId length = Length(g, Imaginary(q));
-  return Scaled(g, g.Scale(2, g.Divide(g.Apply(Op::kAtan2, length, q[0]), length)), Imaginary(q));
+  const NodeId squared = SquaredNorm(g, Imaginary(q));
+  const NodeId length = g.Apply(Op::kSqrt, g.Add(squared, g.Square(q[0])));
+  const NodeId inverse = g.Apply(Op::kReciprocalOrZero, g.Add(length, q[0]));
+  const NodeId ratio = g.Apply(Op::kAtanOfRoot, g.Multiply(squared, g.Square(inverse)));
+  return Scaled(g, g.Scale(4, g.Multiply(ratio, inverse)), Imaginary(q));
 }
 
 Vector3 ShortestLog(Graph& g, const Quaternion& q) {

@@ -56,7 +56,7 @@ class RandomExpressions {
         if (op == Op::kMod) return Apply(op, Within(0.01, a), Within(0.97, b));
         const bool positive = op == Op::kPow || PrimitiveOf(op).name.starts_with("log") ||
                               op == Op::kSqrt || op == Op::kReciprocal ||
-                              op == Op::kReciprocalOrZero;
+                              op == Op::kReciprocalOrZero || !PrimitiveOf(op).series.empty();
         const double side = random_() % 2 == 0 ? 1 : -1;
         return Apply(op, Within(positive ? 1 : op == Op::kAtan2 ? side : 0.01, a), Within(0, b));
     }
