@@ -36,7 +36,7 @@ MeasurementFit::MeasurementFit(Workspace& workspace)
       offset_(workspace.d),
       rows_(workspace.d, wanted_.size()),
       scale_rows_(workspace.d, kernels_.weighs ? wanted_.size() : 0),
-      spare_(workspace.d) {}
+      spare_(workspace.d, 2) {}
 
 // Turns one batch of an angle's values into offsets from its value at the mean. When a heading is
 // barely known, they can be more than half a turn, so each is wrapped about what the gradient
@@ -77,7 +77,7 @@ void MeasurementFit::Sample(const double* uniforms, ConstGaussianView about) {
   workspace_.algebra.Regress(rule_, samples_, fit_);
 }
 
-Nonlinearity MeasurementFit::Measure(ConstMatrixView factor) const {
+Nonlinearity MeasurementFit::Measure(ConstGaussianView unit) const {
   const ConstAffineFitView fit = fit_;
   Nonlinearity result;
   double left_out = 0;
@@ -87,10 +87,12 @@ Nonlinearity MeasurementFit::Measure(ConstMatrixView factor) const {
     if (code.sampled < 0) continue;
     // Far below the sensor's own noise, not even many readings will add up to an error.
     variance += 1e-6 * std::pow(code.std(at_point_), 2) + RoundingVariance(fit.value()[i]);
-    for (int j = 0; j < workspace_.d; ++j) {
-      double loading = factor ? 0 : fit.slope()(i, j);
-      for (int k = j; factor && k < workspace_.d; ++k) loading += fit.slope()(i, k) * factor(k, j);
-      variance += loading * loading;
+    const VectorView slope = spare_[0];
+    for (int j = 0; j < workspace_.d; ++j) slope[j] = fit.slope()(i, j);
+    if (unit) {
+      variance += workspace_.algebra.Project(unit, slope, spare_[1]);
+    } else {
+      for (int j = 0; j < workspace_.d; ++j) variance += slope[j] * slope[j];
     }
     left_out += fit.residual()(i, i);
     // A turning vector is judged whole, since its component along itself has only curvature.
@@ -118,8 +120,8 @@ void MeasurementFit::BelieveAbout(std::span<const double> values, FitRegion regi
       residual -= fit_->value()[row];
       for (int j = 0; j < workspace_.d; ++j) variance += std::pow(fit_->slope()(row, j), 2);
     } else {
-      variance =
-          workspace_.algebra.Project(region.about, code.gradient(at_point_, workspace_.d), spare_);
+      variance = workspace_.algebra.Project(region.about, code.gradient(at_point_, workspace_.d),
+                                            spare_[0]);
     }
     reading.about = {Wrapped(code.quantity, residual), variance};
   }
@@ -131,7 +133,7 @@ void MeasurementFit::FitScale(LinearReading& reading, ConstGaussianView gaussian
   LinearScale& scale = reading.scale = {};
   if (code.scale_offset < 0) return;
   const VectorView gradient = code.scale_gradient(at_point_, workspace_.d);
-  scale.variance = workspace_.algebra.Project(about ? about : gaussian, gradient, spare_);
+  scale.variance = workspace_.algebra.Project(about ? about : gaussian, gradient, spare_[0]);
   scale.nonlinearity = std::pow(code.scale_curvature(at_point_), 2) * scale.variance;
   if (!AllFinite(scale.nonlinearity)) return;
   for (int j = 0; elsewhere && j < workspace_.d; ++j) scale.offset += gradient[j] * (*offset_)[j];

@@ -55,9 +55,9 @@ class MeasurementFit {
   // Ω's lower triangle, in the order of the readings. Only if they are not independent.
   MatrixView noise() { return noise_; }
 
-  // How the sampled channels' fits compare with an estimate: that in which z has this factor, or
+  // How the sampled channels' fits compare with an estimate: that in which z has this Gaussian, or
   // else the filter's before the update.
-  Nonlinearity Measure(ConstMatrixView factor = {}) const;
+  Nonlinearity Measure(ConstGaussianView unit = {}) const;
 
   // The same against the Gaussian that they were to be fitted about, if one was given.
   Nonlinearity nonlinearity_about() const { return about_; }
@@ -92,7 +92,7 @@ class MeasurementFit {
   Owned<VectorView> offset_;  // of the filter's mean from where the gradients were taken
   Sequence<VectorView> rows_;
   Sequence<VectorView> scale_rows_;
-  Owned<VectorView> spare_;
+  mutable Sequence<VectorView> spare_;
   Owned<MatrixView> noise_;
   Owned<GaussianView> repair_;
   std::map<int, Algebra> algebra_by_size_;

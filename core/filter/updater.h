@@ -39,7 +39,7 @@ class Updater {
   const MeasurementFit& fit() const { return fit_; }
   const Weigher& weigher() const { return weigher_; }
   Nonlinearity nonlinearity() const {
-    return fit_.in_unit_coordinates() ? fit_.Measure(unit_->factor()) : Nonlinearity();
+    return fit_.in_unit_coordinates() ? fit_.Measure(unit_) : Nonlinearity();
   }
 
   // Of the last successful update.

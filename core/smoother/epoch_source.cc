@@ -47,19 +47,24 @@ void SmoothingContext::NoteWeights(ConstRowView row, std::span<const Site> sites
   }
 }
 
-// The gain of an interval is the product of its substeps' gains.
+// The gain of an interval is the product of its substeps' gains. Norms are rounded to 32 bits, so
+// that those which cannot raise the largest need not be found, and their order does not matter.
 void SmoothingContext::NoteGains(const Sequence<EpochView>& epochs) {
   Owned<StepView> composed(filter.algebra().d());
   ConstStepView interval;
   double& largest = summary.max_squared_gain;
+  const auto unit = [](double norm) { return std::ldexp(0x1p-32, std::ilogb(norm + 1e-290)); };
+  double bound = largest + 0.499 * unit(largest);
   for (std::size_t k = 0; k < epochs.size(); ++k) {
     if (interval) filter.algebra().Compose(interval, epochs[k].step(), composed);
     interval = interval ? ConstStepView(composed) : epochs[k].step();
     if (!epochs[k].has_rows()) continue;
     const ConstMatrixView gain = std::exchange(interval, {}).gain();
     if (epochs[k].time() < from || epochs[k].time() > to) continue;
-    if (filter.algebra().NormIsBelow(gain, largest * (1 + 1e-9) + 1e-300)) continue;
-    largest = std::max(largest, filter.spectrum().SquaredNorm(gain));
+    if (filter.algebra().NormIsBelow(gain, bound)) continue;
+    const double norm = filter.spectrum().SquaredNorm(gain);
+    largest = std::max(largest, norm - std::remainder(norm, unit(norm)));
+    bound = largest + 0.499 * unit(largest);
   }
 }
 

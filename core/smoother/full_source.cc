@@ -30,7 +30,7 @@ struct SmoothedBlock {
 struct Stretch {
   std::vector<SmoothedBlock> blocks;
   std::vector<Innovation> innovations;
-  double max_squared_gain = 0;
+  double max_squared_gain = 0;  // with the stretches that were done before it started
   absl::Status status;
 };
 
@@ -38,6 +38,7 @@ struct Stretch {
 Stretch SmoothStretch(const SmoothingContext& shared, Stretch stretch) {
   const auto filter = shared.history.model.impl().structure->Borrow();
   SmoothingContext context{shared.history, shared.options, *filter, shared.from, shared.to};
+  context.summary.max_squared_gain = stretch.max_squared_gain;
   for (auto& [block, end, epochs, deviations] : stretch.blocks) {
     stretch.status = ReplayEpochs(context, *block, epochs, [](const auto&...) {});
     if (!stretch.status.ok()) break;
@@ -124,6 +125,7 @@ class FullSource final : public EpochSource {
       if (absl::Status status = ReadNextBlock(stretch.blocks[count]); !status.ok()) return status;
     } while (++count < most_blocks && !cursor_.done() && !past_the_range_);
     stretch.blocks.resize(count, SmoothedBlock(shape_));
+    stretch.max_squared_gain = context_.summary.max_squared_gain;
     const bool alone =
         blocks_done_ == static_cast<std::int64_t>(count) && (cursor_.done() || past_the_range_);
     // Where no thread can be had, the second policy runs the task in `get`.
