@@ -71,11 +71,16 @@ std::optional<Sessions::Lock> Sessions::TryAcquire(LookupCache& cache, std::size
   constexpr std::size_t kMostEntries = 1 << 17;  // past it, positions share entries
   position %= kMostEntries;
   if (position >= cache.size()) cache.resize(position + 1);
-  std::shared_ptr<Slot>& slot = cache[position];
+  if (const std::size_t ahead = position + 2; ahead < cache.size() && cache[ahead].slot) {
+    Prefetch(cache[ahead].slot.get(), sizeof(Slot));
+    cache[ahead].memory.Prefetch();
+  }
+  auto& [slot, memory] = cache[position];
   if (slot == nullptr || slot->session.key().id != id) slot = Find({tenant, id}, false);
   auto lock = TryAcquire(slot);
   if (lock) {
     slot->used_at.store(now, std::memory_order_relaxed);
+    if (slot->session.loaded()) memory = TrackMemory(slot->session.track());
   } else {
     slot = nullptr;  // it may have been retired
   }

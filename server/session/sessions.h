@@ -13,6 +13,7 @@
 #include <utility>
 #include <vector>
 
+#include "core/history/track_memory.h"
 #include "core/threading/mutex.h"
 #include "driftline/v1/service.pb.h"
 #include "server/runtime/pool.h"
@@ -44,8 +45,13 @@ class Sessions {
   };
 
   // The sessions that one client's last request named, by position. A fleet tends to report in the
-  // same order each time. Knowing which is next saves the look-up.
-  using LookupCache = std::vector<std::shared_ptr<Slot>>;
+  // same order each time. Knowing which is next saves the look-up, and lets its memory be fetched
+  // early.
+  struct Lookup {
+    std::shared_ptr<Slot> slot;
+    TrackMemory memory;
+  };
+  using LookupCache = std::vector<Lookup>;
 
   Sessions(Environment& environment, Pool& pool) : environment_(environment), pool_(pool) {}
 

@@ -185,10 +185,12 @@ class Track {
   struct Footprint {
     void Prefetch() const {}
   };
-  [[deprecated("prefetching a track gains nothing")]] Footprint footprint() const { return {}; }
+  [[deprecated("it does nothing")]] Footprint footprint() const { return {}; }
 
   // Excludes the model, which is shared.
   std::size_t memory_bytes() const;
+
+  const Impl& impl() const { return *impl_; }
 
  private:
   std::unique_ptr<Impl> impl_;

@@ -167,7 +167,7 @@ void MeasureFleet() {
   }
   Print("A row, 10,000 sessions with one row each per message", 1e9 * seconds.median(), "ns");
   Print("  the server's processor time", 1e9 * server_seconds.median(), "ns");
-  Print("  rate, of the single-session rate", 100 * share.median(), "%", Target::AtLeast(35));
+  Print("  rate, of the single-session rate", 100 * share.median(), "%", Target::AtLeast(60));
   Print("  resident memory per session, after 100 rows", bytes.median() / 1024, "KB",
         Target::AtMost(16));
   const auto [larger, larger_bytes] = PourFleet(Peer::kMemory, 100'000, 100);
