@@ -43,6 +43,8 @@ struct Room {
   Columns<Q> borrowed;
 };
 
+// A function of (rows, j) gives a slice of column j of some matrix, which need not be in memory.
+//
 // out[j] = value(rows, j), for `count` columns.
 template <int Q, class Value>
 DRIFTLINE_INLINE inline void Fill(Columns<Q> out, int count, Value value) {

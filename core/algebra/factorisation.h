@@ -18,16 +18,15 @@ DRIFTLINE_INLINE inline void Eliminate(Columns<Q> a, double* inverses, Usable us
       inverse = 1 / pivot;
     }
     inverses[j] = inverse;
-    ForSlices<Q>(
-        d,
-        [&](auto rows) DRIFTLINE_INLINE {
-          const auto column = rows(a[j]);
-          const auto unit = column * inverse;
-          for (int c = j + 1; c < d; ++c)
-            rows.Put(a[c], rows(a[c]) -
-                               (D > 0 || c == j + 1 ? column * a[j][c] * inverse : unit * a[j][c]));
-        },
-        j + 1);
+    ForSlicesFrom<Q>(j + 1, d, [&](auto rows) DRIFTLINE_INLINE {
+      const auto column = rows(a[j]);
+      const auto unit = column * inverse;
+      for (int c = j + 1; c < d; ++c) {
+        // The first form waits less for the division, and the second takes fewer operations.
+        const bool urgent = D > 0 || c == j + 1;
+        rows.Put(a[c], rows(a[c]) - (urgent ? column * a[j][c] * inverse : unit * a[j][c]));
+      }
+    });
   });
 }
 

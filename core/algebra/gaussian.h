@@ -95,8 +95,8 @@ double Project(int size, const double* factor, const double* h, double* loading)
   const auto products = [&](int j) DRIFTLINE_INLINE {
     Quad sum = -Quad{};
     if (j >= d) return Quad{};
-    ForSlices<Q>(
-        d, [&](auto rows) DRIFTLINE_INLINE { sum += (rows(columns[j]) * rows(h)).Folded(); }, j);
+    ForSlicesFrom<Q>(
+        j, d, [&](auto rows) DRIFTLINE_INLINE { sum += (rows(columns[j]) * rows(h)).Folded(); });
     return sum;
   };
   Quad squares = -Quad{};
@@ -123,7 +123,7 @@ void Condition(int size, double* gaussian, const double* loading, double noise_v
       const double f = loading[j];
       if (f * f == 0) return;
       const double next = variance + f * f;
-      if (Q > 0 || j < rows.top + 8) {
+      if (j < rows.top + 4 * rows.kQuads) {  // or else these rows of the column are zero
         const double shrink = __builtin_sqrt(variance / next);
         const double explained = variance != 0 ? f / variance : 0;
         const auto old = rows(factor[j]);

@@ -114,30 +114,31 @@ void RegressColumns(int d, int n, const RuleView& view, const double* values, do
   Product<0>(covariance, n, Of(covariance), weighted, Transposed<Q>{y, rule.weighed});
 }
 
-// The same for D functions, with all the sums side by side in registers.
-template <int D, int Q>
-void RegressSquare(const RuleView& rule, const double* values, double* fit, double* noise) {
-  constexpr int kRows = 4 * Q;
-  Quad origin[Q] = {};
-  for (int i = 0; i < D; ++i) origin[i / 4][i % 4] = values[i * kLanes];
+// The same for N functions of D states, with all the sums side by side in registers.
+template <int D, int N>
+void RegressInLanes(const RuleView& rule, const double* values, double* fit, double* noise) {
+  constexpr int kRows = Stride(N);
+  constexpr int kQuads = kRows / 4;
+  Quad origin[kQuads] = {};
+  for (int i = 0; i < N; ++i) origin[i / 4][i % 4] = values[i * kLanes];
   Batch sums[D + 1][kRows] = {};
   for (std::size_t b = 0; b < rule.batches; ++b) {
-    For<D>(D, [&](int i) DRIFTLINE_INLINE {
-      const Batch y = BatchAt(values, b * D + i) - values[i * kLanes];
+    For<N>(N, [&](int i) DRIFTLINE_INLINE {
+      const Batch y = BatchAt(values, b * N + i) - values[i * kLanes];
       sums[0][i] += BatchAt(rule.mean_weights, b) * y;
       for (int j = 0; j < D; ++j) sums[j + 1][i] += BatchAt(rule.weighted_points, b * D + j) * y;
     });
   }
-  Quad fitted[D + 1][Q];
+  Quad fitted[D + 1][kQuads];
   For<D + 1>(D + 1, [&](int j) DRIFTLINE_INLINE {
-    for (int k = 0; k < Q; ++k) fitted[j][k] = Sums(sums[j] + 4 * k);
+    for (int k = 0; k < kQuads; ++k) fitted[j][k] = Sums(sums[j] + 4 * k);
   });
-  for (int k = 0; k < Q; ++k) fitted[0][k] += origin[k];
-  Batch squares[D][kRows] = {};
+  for (int k = 0; k < kQuads; ++k) fitted[0][k] += origin[k];
+  Batch squares[N][kRows] = {};
   for (std::size_t b = 0; b < rule.batches; ++b) {
-    Batch residuals[D];
-    For<D>(D, [&](int i) DRIFTLINE_INLINE {
-      Batch residual = BatchAt(values, b * D + i) - fitted[0][i / 4][i % 4];
+    Batch residuals[N];
+    For<N>(N, [&](int i) DRIFTLINE_INLINE {
+      Batch residual = BatchAt(values, b * N + i) - fitted[0][i / 4][i % 4];
       for (int j = 0; j < D; ++j)
         residual -= fitted[j + 1][i / 4][i % 4] * BatchAt(rule.points, b * D + j);
       residuals[i] = residual;
@@ -145,10 +146,11 @@ void RegressSquare(const RuleView& rule, const double* values, double* fit, doub
       for (int j = 0; j <= i; ++j) squares[j][i] += weighted * residuals[j];
     });
   }
-  for (int k = 0; k < Q; ++k) Store(fit + 4 * k, fitted[0][k]);
-  For<D>(D, [&](int j) DRIFTLINE_INLINE {
-    for (int k = 0; k < Q; ++k) Store(fit + (j + 1) * kRows + 4 * k, fitted[j + 1][k]);
-    for (int k = j / 4; k < Q; ++k) {
+  For<D + 1>(D + 1, [&](int j) DRIFTLINE_INLINE {
+    for (int k = 0; k < kQuads; ++k) Store(fit + j * kRows + 4 * k, fitted[j][k]);
+  });
+  For<N>(N, [&](int j) DRIFTLINE_INLINE {
+    for (int k = j / 4; k < kQuads; ++k) {
       double* quad = noise + j * kRows + 4 * k;
       Store(quad, Load<Quad>(quad) + Sums(squares[j] + 4 * k));
     }
@@ -159,7 +161,10 @@ template <int D, int Q>
 void Regress(int d, int n, const RuleView& rule, const double* values, double* fit, double* noise,
              double* spare) {
   if constexpr (D > 0) {
-    if (n == D) return RegressSquare<D, Q>(rule, values, fit, noise);
+    if (n == D) return RegressInLanes<D, D>(rule, values, fit, noise);
+    if (n == 1) return RegressInLanes<D, 1>(rule, values, fit, noise);
+    if (n == 2) return RegressInLanes<D, 2>(rule, values, fit, noise);
+    if (n == 3) return RegressInLanes<D, 3>(rule, values, fit, noise);
   }
   constexpr decltype(&RegressColumns<0>) kByHeight[] = {RegressColumns<1>, RegressColumns<2>,
                                                         RegressColumns<3>, RegressColumns<4>};

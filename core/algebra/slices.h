@@ -10,6 +10,7 @@
 // column is one slice, and otherwise it is taken a slice at a time.
 #pragma once
 
+#include <type_traits>
 #include <utility>
 
 #include "core/algebra/routines.h"
@@ -52,7 +53,7 @@ DRIFTLINE_INLINE inline void For(int n, Body body) {
   }
 }
 
-// H quads of a column, in registers: the first one or two, and the rest.
+// H quads of a column, in registers. The widest that fits is the head.
 template <int H>
 struct Slice;
 
@@ -133,10 +134,10 @@ struct Rows {
   int top;
 };
 
-// Calls body(rows) for slices that make up a column of n entries, leaving out or not those that end
-// above the row `first`.
+// Calls body(rows) for the slices that make up a column of n entries. It may leave out those that
+// end above the row `first`.
 template <int Q, class Body>
-DRIFTLINE_INLINE inline void ForSlices(int n, Body body, int first = 0) {
+DRIFTLINE_INLINE inline void ForSlicesFrom(int first, int n, Body body) {
   if constexpr (Q > 0) {
     body(Rows<Q>{0});
   } else {
@@ -144,6 +145,11 @@ DRIFTLINE_INLINE inline void ForSlices(int n, Body body, int first = 0) {
     for (; top + 4 < n; top += 8) body(Rows<2>{top});
     if (top < n) body(Rows<1>{top});
   }
+}
+
+template <int Q, class Body>
+DRIFTLINE_INLINE inline void ForSlices(int n, Body body) {
+  ForSlicesFrom<Q>(0, n, body);
 }
 
 DRIFTLINE_INLINE inline double Sum(Quad v) { return (v[0] + v[2]) + (v[1] + v[3]); }

@@ -145,16 +145,16 @@ constexpr auto kPrimitives = Numbered(std::to_array<Primitive>({
     {Op::kTanh, "tanh", kCallable | kLevelsOff, "u35",
      [](double a, double) { return std::tanh(a); },
      [](Graph& g, NodeId self, NodeId, NodeId) { return OneMinusSquare(g, self); }},
-    {Op::kCosOfRoot, "cos", 0, "", [](double a, double) { return std::cos(std::sqrt(a)); },
+    {Op::kCosOfRoot, "cos_of_root", 0, "", [](double a, double) { return std::cos(std::sqrt(a)); },
      [](Graph& g, NodeId, NodeId a, NodeId) { return g.Scale(-0.5, g.Apply(Op::kSincOfRoot, a)); },
      nullptr, nullptr, kCosSeries, 1.5},
-    {Op::kSincOfRoot, "sin", 0, "",
+    {Op::kSincOfRoot, "sinc_of_root", 0, "",
      [](double a, double) { return a == 0 ? 1 : std::sin(std::sqrt(a)) / std::sqrt(a); },
      [](Graph& g, NodeId self, NodeId a, NodeId) {
        return SlopeOverRoot(g, self, a, g.Apply(Op::kCosOfRoot, a));
      },
      nullptr, nullptr, kSincSeries, 1.5},
-    {Op::kAtanOfRoot, "atan", 0, "",
+    {Op::kAtanOfRoot, "atan_of_root", 0, "",
      [](double a, double) { return a == 0 ? 1 : std::atan(std::sqrt(a)) / std::sqrt(a); },
      [](Graph& g, NodeId self, NodeId a, NodeId) {
        return SlopeOverRoot(g, self, a, g.Apply(Op::kReciprocal, g.Add(Graph::kOne, a)));

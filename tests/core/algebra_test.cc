@@ -97,7 +97,7 @@ TEST_P(Routine, SpreadsAndRegresses) {
   const Owned<GaussianView> gaussian = Gaussian();
   Points points(d_, packed.view().batches, lanes_);
   algebra_.Spread(packed.view(), gaussian, points);
-  for (const int n : {d_, d_ + 3}) {
+  for (const int n : {1, 2, 3, d_, d_ + 3}) {
     const Dense mixing = Random(n, d_);
     Points values(n, points.batches(), lanes_);
     std::vector<Dense> y;
@@ -307,7 +307,7 @@ TEST_P(Routine, KeepsTheLawsOfAStateSpace) {
 }
 
 INSTANTIATE_TEST_SUITE_P(Algebra, Routine,
-                         testing::Combine(testing::Range(1, 19), testing::Values(2, 4, 8),
+                         testing::Combine(testing::Range(1, 23), testing::Values(2, 4, 8),
                                           testing::Bool()));
 
 TEST(AllFinite, SeesEachKindOfFault) {

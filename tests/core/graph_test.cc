@@ -251,6 +251,25 @@ TEST_P(KernelWidth, FindsEachPointsInterval) {
   }
 }
 
+TEST_P(KernelWidth, SumsASeriesToWithinRoundingAndNoFurtherThanItReaches) {
+  const int lanes = GetParam();
+  for (const Primitive& primitive : Primitives()) {
+    if (primitive.series.empty()) continue;
+    Graph g;
+    const Program program{
+        .lanes = lanes, .states = 1, .each = {g.Apply(primitive.op, g.Variable(kState, 0))}};
+    const MachineCode code(g, {&program, 1});
+    std::vector<double> x = {0,   1e-300, 1e-9,  0.01, 0.1, 0.5, 0.9, 0.999,
+                             0.2, 1,      1.001, 0.3,  3,   30,  1e4, NAN};
+    for (double& share : x) share *= primitive.reach;
+    std::vector<double> each(x.size());
+    code.kernel(0)(nullptr, x.data(), each.data(), nullptr, nullptr, x.size() / lanes, nullptr);
+    for (std::size_t k = 0; k + 1 < x.size(); ++k)
+      EXPECT_NEAR(each[k], primitive.value(x[k], 0), 4e-16) << primitive.name << ' ' << x[k];
+    EXPECT_TRUE(std::isnan(each.back()));
+  }
+}
+
 INSTANTIATE_TEST_SUITE_P(Lanes, KernelWidth, testing::Values(1, 2, 4, 8));
 
 TEST(MachineCode, IsRightWhenTooLargeToOptimise) { ExpectKernelMatchesGraph(HostLanes(), 1500, 4); }
