@@ -11,5 +11,7 @@ ninja -C build/arm64 -j "${JOBS:-$(nproc)}" core_test >&2
 
 # A Raspberry Pi 4's processor: NEON, and none of the later extensions. The tests left out restrict
 # system calls with seccomp, which qemu-user does not offer.
-qemu-aarch64 -cpu cortex-a72 -L "$root" build/arm64/tests/bin/core_test --gtest_brief=1 \
+shards=${JOBS:-$(nproc)}
+seq 0 $((shards - 1)) | GTEST_TOTAL_SHARDS=$shards xargs -P "$shards" -I '{}' env 'GTEST_SHARD_INDEX={}' \
+  qemu-aarch64 -cpu cortex-a72 -L "$root" build/arm64/tests/bin/core_test --gtest_brief=1 \
   '--gtest_filter=-ExecutableMemory.*' "$@"
