@@ -91,42 +91,35 @@ using Transposed = Right<Q, true, false>;
 template <int Q>
 using LowerTransposed = Right<Q, true, true>;
 
-// out[j] = start(rows, j) + Σ_c left(rows, c)·right(c, j), for `count` columns. Only `start` may
-// read `out`.
-//
-// Several columns are summed side by side, which shares the loads and keeps the multipliers busy.
-// With D fixed the compiler does that.
-template <int D, int Q, class Start, class Left, class Factor>
-DRIFTLINE_INLINE inline void Product(Columns<Q> out, int count, Start start, Left left,
-                                     Factor right) {
-  ForSlices<Q>(out.n, [&](auto rows) DRIFTLINE_INLINE {
-    const auto together = [&]<int Count>(int j,
-                                         std::integral_constant<int, Count>) DRIFTLINE_INLINE {
-      typename decltype(rows)::Slice sums[Count];
-      For<Count>(Count, [&](int b) DRIFTLINE_INLINE { sums[b] = start(rows, j + b); });
-      for (int c = right.begin(j); c < right.end(j + Count - 1); ++c) {
-        const auto column = left(rows, c);
-        For<Count>(Count,
-                   [&](int b) DRIFTLINE_INLINE { sums[b] = sums[b] + column * right(c, j + b); });
-      }
-      For<Count>(Count, [&](int b) DRIFTLINE_INLINE { rows.Put(out[j + b], sums[b]); });
-    };
-    const std::integral_constant<int, 1> one;
-    if constexpr (D > 0) {
-      For<D>(D, [&](int j) DRIFTLINE_INLINE { together(j, one); });
-    } else {
-      // As many as the registers hold, and blocks of one fewer to make up the count.
-      constexpr int kQuads = decltype(rows)::kQuads;
-      constexpr int kMost = kLanes == 8   ? 4
-                            : kLanes == 4 ? (kQuads < 4 ? 3 : 2)
-                                          : (kQuads < 3 ? 2 : 1);
-      constexpr int kFewer = kMost > 1 ? kMost - 1 : 1;
-      int j = 0;
-      for (; (count - j) % kMost != 0 && count - j >= kFewer; j += kFewer)
-        together(j, std::integral_constant<int, kFewer>());
-      for (; count - j >= kMost; j += kMost) together(j, std::integral_constant<int, kMost>());
-      for (; kFewer > 1 && j < count; ++j) together(j, one);
+// Those rows of out[j] = start(rows, j) + Σ_c left(rows, c)·right(c, j), for the columns from
+// `begin` up to `end`, which must be all D if that is fixed. Only `start` may read `out`.
+template <int D, int Q, int H, class Start, class Left, class Factor>
+DRIFTLINE_INLINE inline void ProductPart(Rows<H> rows, int begin, int end, Columns<Q> out,
+                                         Start start, Left left, Factor right) {
+  ForBlocks<D, H>(end - begin, [&]<int N>(int first, Count<N>) DRIFTLINE_INLINE {
+    const int j = begin + first;
+    Slice<H> sums[N];
+    For<N>(N, [&](int b) DRIFTLINE_INLINE { sums[b] = start(rows, j + b); });
+    for (int c = right.begin(j); c < right.end(j + N - 1); ++c) {
+      const Slice<H> column = left(rows, c);
+      For<N>(N, [&](int b) DRIFTLINE_INLINE { sums[b] = sums[b] + column * right(c, j + b); });
     }
+    For<N>(N, [&](int b) DRIFTLINE_INLINE { rows.Put(out[j + b], sums[b]); });
+  });
+}
+
+template <int D, int Q, class... Terms>
+DRIFTLINE_INLINE inline void Product(Columns<Q> out, int count, Terms... terms) {
+  ForSlices<Q>(out.n,
+               [&](auto rows) DRIFTLINE_INLINE { ProductPart<D>(rows, 0, count, out, terms...); });
+}
+
+// It may leave what is above the diagonal as it was.
+template <int D, int Q, class... Terms>
+DRIFTLINE_INLINE inline void SymmetricProduct(Columns<Q> out, Terms... terms) {
+  const int n = Size<D>(out.n);
+  ForLowerTriangle<Q>(n, 0, n, [&](auto rows, int begin, int end) DRIFTLINE_INLINE {
+    ProductPart<D>(rows, begin, end, out, terms...);
   });
 }
 

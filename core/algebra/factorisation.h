@@ -18,14 +18,15 @@ DRIFTLINE_INLINE inline void Eliminate(Columns<Q> a, double* inverses, Usable us
       inverse = 1 / pivot;
     }
     inverses[j] = inverse;
-    ForSlicesFrom<Q>(j + 1, d, [&](auto rows) DRIFTLINE_INLINE {
+    // The next column waits least for the division this way, and the others take fewest operations.
+    const int urgent = D > 0 || j + 2 > d ? d : j + 2;
+    ForLowerTriangle<Q>(d, j + 1, urgent, [&](auto rows, int begin, int end) DRIFTLINE_INLINE {
       const auto column = rows(a[j]);
-      const auto unit = column * inverse;
-      for (int c = j + 1; c < d; ++c) {
-        // The first form waits less for the division, and the second takes fewer operations.
-        const bool urgent = D > 0 || c == j + 1;
-        rows.Put(a[c], rows(a[c]) - (urgent ? column * a[j][c] * inverse : unit * a[j][c]));
-      }
+      for (int c = begin; c < end; ++c) rows.Put(a[c], rows(a[c]) - column * a[j][c] * inverse);
+    });
+    ForLowerTriangle<Q>(d, urgent, d, [&](auto rows, int begin, int end) DRIFTLINE_INLINE {
+      const auto unit = rows(a[j]) * inverse;
+      for (int c = begin; c < end; ++c) rows.Put(a[c], rows(a[c]) - unit * a[j][c]);
     });
   });
 }
@@ -33,9 +34,11 @@ DRIFTLINE_INLINE inline void Eliminate(Columns<Q> a, double* inverses, Usable us
 // The lower factor, from the results of Eliminate.
 template <int D, int Q>
 DRIFTLINE_INLINE inline void Normalise(Columns<Q> a, const double* inverses, Columns<Q> factor) {
-  For<D>(a.n, [&](int j) DRIFTLINE_INLINE {
+  const int d = Size<D>(a.n);
+  if (D == 0) Fill(factor, d, kZero);
+  For<D>(d, [&](int j) DRIFTLINE_INLINE {
     const double scale = inverses[j] * __builtin_sqrt(__builtin_fabs(a[j][j]));
-    ForSlices<Q>(a.n, [&](auto rows) DRIFTLINE_INLINE {
+    ForLowerTriangle<Q>(d, j, j + 1, [&](auto rows, int, int) DRIFTLINE_INLINE {
       rows.Put(factor[j], rows(a[j]) * rows.From(j) * scale);
     });
   });
@@ -82,18 +85,37 @@ DRIFTLINE_INLINE inline bool EliminateIfWellConditioned(Columns<Q> a, double* in
   return accurate;
 }
 
+// Substitution, forwards or backwards: in turn, x[j] = (x[j] - Σ x[c]·entry(c, j))·scale(j), over
+// the columns c that are done.
+template <int D, int Q, bool Backwards, class Entry, class Scale>
+DRIFTLINE_INLINE inline void Substitute(Columns<Q> x, Entry entry, Scale scale) {
+  const int d = Size<D>(x.n);
+  const auto at = [&](int turn) DRIFTLINE_INLINE { return Backwards ? d - 1 - turn : turn; };
+  ForSlices<Q>(d, [&](auto rows) DRIFTLINE_INLINE {
+    ForBlocks<D, decltype(rows)::kQuads>(d, [&]<int N>(int first, Count<N>) DRIFTLINE_INLINE {
+      typename decltype(rows)::Slice sums[N];
+      For<N>(N, [&](int b) DRIFTLINE_INLINE { sums[b] = rows(x[at(first + b)]); });
+      for (int c = 0; c < first; ++c) {
+        const auto done = rows(x[at(c)]);
+        For<N>(N, [&](int b)
+                      DRIFTLINE_INLINE { sums[b] = sums[b] - done * entry(at(c), at(first + b)); });
+      }
+      For<N>(N, [&](int b) DRIFTLINE_INLINE {
+        const int j = at(first + b);
+        for (int c = 0; c < b; ++c) sums[b] = sums[b] - sums[c] * entry(at(first + c), j);
+        sums[b] = sums[b] * scale(j);
+        rows.Put(x[j], sums[b]);
+      });
+    });
+  });
+}
+
 // gain ← gain · unit⁻¹
 template <int D, int Q>
 DRIFTLINE_INLINE inline void SolveUnitLower(Columns<Q> unit, Columns<Q> gain) {
-  const int d = Size<D>(gain.n);
-  ForSlices<Q>(d, [&](auto rows) DRIFTLINE_INLINE {
-    For<D>(d, [&](int from_end) DRIFTLINE_INLINE {
-      const int j = d - 1 - from_end;
-      auto sum = rows(gain[j]);
-      for (int i = d - 1; i > j; --i) sum = sum - rows(gain[i]) * unit[j][i];
-      rows.Put(gain[j], sum);
-    });
-  });
+  Substitute<D, Q, true>(
+      gain, [&](int c, int j) DRIFTLINE_INLINE { return unit[j][c]; },
+      [](int) DRIFTLINE_INLINE { return 1.0; });
 }
 
 // Modified Gram-Schmidt on the rows of `top`, a d × 2d array that it destroys, giving the lower
@@ -154,8 +176,8 @@ DRIFTLINE_INLINE inline void Triangularise(ConstColumns<Q> a, ConstColumns<Q> b,
   const int d = Size<D>(a.n);
   Room<D, Q, 1> gram(d, scratch);
   Room<D, Q, 0, 1> inverses(d, scratch);
-  Product<D>(*gram, d, kNothing, Of(a), Transpose<Q>{a, d});
-  Product<D>(*gram, d, Of(*gram), Of(b), Transposed<Q>{b, d});
+  SymmetricProduct<D>(*gram, kNothing, Of(a), Transpose<Q>{a, d});
+  SymmetricProduct<D>(*gram, Of(*gram), Of(b), Transposed<Q>{b, d});
   if (EliminateIfWellConditioned<D>(*gram, (*inverses)[0])) [[likely]] {
     return Normalise<D>(*gram, (*inverses)[0], factor);
   }
@@ -174,7 +196,7 @@ bool NormIsBelow(int size, const double* matrix, double bound, double* scratch) 
   Room<D, Q, 0, 1> inverses(d, scratch);
   const auto diagonal = [&](auto rows, int j)
                             DRIFTLINE_INLINE { return (rows.From(j + 1) - rows.From(j)) * bound; };
-  Product<D>(*a, d, diagonal, Of(m), Transposed<Q>{m, d});
+  SymmetricProduct<D>(*a, diagonal, Of(m), Transposed<Q>{m, d});
   bool negative = true;
   Eliminate<D>(*a, (*inverses)[0],
                [&](int, double pivot) DRIFTLINE_INLINE { return negative &= pivot < 0; });

@@ -45,19 +45,16 @@ DRIFTLINE_INLINE inline bool PredictByEliminating(Prediction<Q> p, ConstColumns<
   const Columns<Q> moved = *room, gram = moved.From(d), gain = moved.From(2 * d);
   double* inverses = (*column)[0];
   p.Move(d, moved);
-  Product<D>(gram, d, Of(covariance), Of(moved), Transposed<Q>{moved, d});
+  SymmetricProduct<D>(gram, Of(covariance), Of(moved), Transposed<Q>{moved, d});
   if (!EliminateIfWellConditioned<D>(gram, inverses)) return false;
   Product<D>(gain, d, kNothing, Of(p.before), Transposed<Q>{moved, d});
   Normalise<D>(gram, inverses, p.factor);
 
-  ForSlices<Q>(d, [&](auto rows) DRIFTLINE_INLINE {
-    For<D>(d, [&](int j) DRIFTLINE_INLINE {
-      auto sum = rows(gain[j]);
-      for (int c = 0; c < j; ++c) sum = sum - rows(gain[c]) * gram[c][j];
-      rows.Put(gain[j], sum * inverses[j]);
-    });
+  Substitute<D, Q, false>(gain, Transposed<Q>{gram, d},
+                          [&](int j) DRIFTLINE_INLINE { return inverses[j]; });
+  ForLowerTriangle<Q>(d, 0, d, [&](auto rows, int begin, int end) DRIFTLINE_INLINE {
+    for (int j = begin; j < end; ++j) rows.Put(gram[j], rows(gram[j]) * inverses[j]);
   });
-  Fill(gram, d, [&](auto rows, int j) DRIFTLINE_INLINE { return rows(gram[j]) * inverses[j]; });
   SolveUnitLower<D>(gram, gain);
 
   Room<D, Q, 2> residual(d, scratch);

@@ -111,7 +111,7 @@ void RegressColumns(int d, int n, const RuleView& view, const double* values, do
   });
   const auto weighted = [&](auto rows, int p)
                             DRIFTLINE_INLINE { return rows(y[p]) * rule.covariance_weights[p]; };
-  Product<0>(covariance, n, Of(covariance), weighted, Transposed<Q>{y, rule.weighed});
+  SymmetricProduct<0>(covariance, Of(covariance), weighted, Transposed<Q>{y, rule.weighed});
 }
 
 // The same for N functions of D states, with all the sums side by side in registers.

@@ -152,6 +152,42 @@ DRIFTLINE_INLINE inline void ForSlices(int n, Body body) {
   ForSlicesFrom<Q>(0, n, body);
 }
 
+// Calls body(rows, begin, end) for slices, each with a range of columns, that cover the lower
+// triangle of an n × n matrix in the columns from `begin` up to `end`.
+template <int Q, class Body>
+DRIFTLINE_INLINE inline void ForLowerTriangle(int n, int begin, int end, Body body) {
+  if constexpr (Q > 2) {
+    if (begin < 8) body(Rows<Q>{0}, begin, end < 8 ? end : 8);
+    if (end > 8) body(Rows<Q - 2>{8}, begin < 8 ? 8 : begin, end);
+  } else {
+    ForSlicesFrom<Q>(begin, n, [&](auto rows) DRIFTLINE_INLINE {
+      const int bottom = rows.top + 4 * rows.kQuads;
+      body(rows, begin, bottom < end ? bottom : end);
+    });
+  }
+}
+
+template <int N>
+using Count = std::integral_constant<int, N>;
+
+// Calls body(first, Count<N>()) for blocks that make up n columns, in order. Summing a block's
+// slices of H quads side by side shares the loads and keeps the multipliers busy. With D fixed the
+// compiler does that.
+template <int D, int H, class Body>
+DRIFTLINE_INLINE inline void ForBlocks(int n, Body body) {
+  if constexpr (D > 0) {
+    For<D>(D, [&](int j) DRIFTLINE_INLINE { body(j, Count<1>()); });
+  } else {
+    // As many as the registers hold, and one fewer to make up the number.
+    constexpr int kMost = kLanes == 8 ? 4 : kLanes == 4 ? (H < 4 ? 3 : 2) : (H < 3 ? 2 : 1);
+    constexpr int kFewer = kMost > 1 ? kMost - 1 : 1;
+    int j = 0;
+    for (; (n - j) % kMost != 0 && n - j >= kFewer; j += kFewer) body(j, Count<kFewer>());
+    for (; n - j >= kMost; j += kMost) body(j, Count<kMost>());
+    for (; kFewer > 1 && j < n; ++j) body(j, Count<1>());
+  }
+}
+
 DRIFTLINE_INLINE inline double Sum(Quad v) { return (v[0] + v[2]) + (v[1] + v[3]); }
 
 // The sums of the entries of four quads.
