@@ -8,15 +8,14 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "core/algebra/buffer.h"
 #include "driftline/track.h"
 
 namespace driftline {
 
-inline constexpr std::size_t kFetchedBytes = 64;  // at a time
-
 inline void Prefetch(const void* start, std::size_t bytes) {
   const auto first = reinterpret_cast<std::uintptr_t>(start);
-  for (std::uintptr_t at = first & -kFetchedBytes; at < first + bytes; at += kFetchedBytes)
+  for (std::uintptr_t at = first & -kCacheLine; at < first + bytes; at += kCacheLine)
     __builtin_prefetch(reinterpret_cast<const void*>(at));  // NOLINT(performance-no-int-to-ptr)
 }
 
