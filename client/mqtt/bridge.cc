@@ -188,9 +188,11 @@ absl::Status Bridge::Conclude(Share& share, client::BatchResult& result) {
       const bool late = problem.kind == Problem::Kind::kTooLate;
       tally_.Refuse(items[*problem.row].message->topic,
                     problem.message + (late ? " (--replay-window, or sessions new-clock)" : ""));
+    } else if (problem.kind != Problem::Kind::kOutlier) {
+      tally_.Withdraw(device.subject.name,
+                      fmt::format("at t = {}: {}", kind.times(problem.time), problem.message));
     } else {
-      tally_.Warn(fmt::format("{}at t = {}, {}: {}", whose(), kind.times(problem.time),
-                              problem.kind == Problem::Kind::kOutlier ? "outlier" : "row refused",
+      tally_.Warn(fmt::format("{}at t = {}, outlier: {}", whose(), kind.times(problem.time),
                               problem.message));
     }
   }

@@ -18,6 +18,11 @@ void Tally::Refuse(const std::string& topic, const std::string& cause) {
   Warn(fmt::format("bad message {} on {}: {}", ++bad_, table::Quoted(topic), cause));
 }
 
+void Tally::Withdraw(const std::string& device, const std::string& cause) {
+  if (applied > 0) --applied;  // or else an earlier run counted it
+  Warn(fmt::format("bad message {} of the device {}: {}", ++bad_, table::Quoted(device), cause));
+}
+
 void Tally::Warn(const std::string& text) {
   Tick();
   if (verbose_ || ++warnings_ <= kWarningsPerPeriod) {

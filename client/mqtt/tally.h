@@ -16,6 +16,8 @@ class Tally {
 
   // Counts a message that could not be used.
   void Refuse(const std::string& topic, const std::string& cause);
+  // The same for a message that an earlier batch applied, whose topic is no longer known.
+  void Withdraw(const std::string& device, const std::string& cause);
 
   // After the first few, one is printed every so often.
   void Warn(const std::string& text);
